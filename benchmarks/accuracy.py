@@ -11,8 +11,8 @@ from tensorly import cp_to_tensor
 from tensorly.decomposition import parafac, robust_pca
 
 import torchstarm as ts
-from benchmarks import interpolation
 from benchmarks.harness import data_path, escalator, print_table, timed
+from experiments.baselines import interpolation
 
 # The axes along which a mask varies.
 _PATTERNS = {"entries": (0, 1, 2), "tubes": (0, 1), "columns": (1, 2), "slices": (2,)}

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
 import scipy.fft
 import torch
 
 import torchstarm as ts
 from benchmarks.harness import escalator, print_table, ratio, timed
+from experiments.baselines.paper import paper_slice
 
 HEADER = ["Work", "Seconds", "Objective", "Gap", "Baseline seconds", "Its objective", "Ratio"]
 SHARES = (0.25, 0.1, 0.6)
@@ -20,15 +20,6 @@ SAMPLED = {0.25: 8, 0.1: 4, 0.6: 4}
 def run(device: torch.device) -> None:
     print_table("Masks of tubes, beside the paper's loop", HEADER, _tube_rows(device))
     print_table("Masks of entries, beside the customary ADMM", HEADER, _entry_rows(device))
-
-
-def paper_slice(Y: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Step 2 of the paper's Algorithm 2, in cvxpy with SCS at its defaults."""
-    n1, n2 = Y.shape
-    block = cp.Variable((n1 + n2, n1 + n2), PSD=True)
-    X = block[:n1, n1:]
-    cp.Problem(cp.Minimize(cp.trace(block)), [X[mask] == Y[mask]]).solve(cp.SCS)
-    return np.where(mask, Y, X.value)
 
 
 def customary_admm(Y: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 import torchstarm as ts
-from benchmarks import interpolation
 from experiments import _pictures, _setting
 from experiments._common import write_table
+from experiments.baselines import interpolation
 
 MASKS = 5
 LEAKED = "U₃ᵀ of the full data (sees the answer)"

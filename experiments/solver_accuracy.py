@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import torchstarm as ts
-from benchmarks.completion import paper_slice
 from experiments import _setting
 from experiments._common import parse_arguments, write_table
 from experiments._pictures import COLOURS, NORMALISATIONS
+from experiments.baselines.paper import paper_slice
 
 CROP = 32
 ACCURATE = 1e-6

@@ -7,7 +7,7 @@ import scipy.optimize
 import torch
 
 import torchstarm as ts
-from benchmarks import interpolation
+from experiments.baselines import interpolation
 from torchstarm.recovery._imputation import search
 from torchstarm.recovery._imputation.blend import blend, pooled_blend
 from torchstarm.recovery._imputation.harmonic import Harmonic
