@@ -71,6 +71,23 @@ def test_every_spelling_gives_the_same_problem(read, spelling):
     assert problem.A[1].to_dense().tolist() == [[5, 0, 0], [0, 0, 0]]
 
 
+REMARKS = [" (2 of them)", ": 2", "=m", "things", " [1]", ", that is 2", " - 2", " // 2", "\t; é"]
+
+
+@pytest.mark.parametrize(
+    ("line", "remark"),
+    [(line, remark) for line in range(4) for remark in REMARKS]
+    + [(line, " 2 in all") for line in range(3)]
+    + [(line, remark) for line in range(2) for remark in (" 7", ". 1.5e3", "/2", "...")],
+)
+def test_any_text_may_follow_a_field_of_the_header(read, line, remark):
+    lines = PLAIN.splitlines()
+    lines[line] += remark
+    problem = read("\n".join(lines))
+    assert (problem.sizes, problem.b.tolist()) == ((2, -3), [10, -20.5])
+    assert problem.C[0].tolist() == [[1, 2.5], [2.5, 0]]
+
+
 @pytest.mark.parametrize(
     ("line", "content", "message"),
     [
@@ -81,6 +98,9 @@ def test_every_spelling_gives_the_same_problem(read, spelling):
         (3, "2000000000 -3", "memory limit"),
         (4, "10.0", "expected 2 numbers for the objective vector, got 6 by line 5"),
         (4, "10,0 -20,5", "expected 2 numbers"),
+        (4, "10,0 -20,5 = c", "expected 2 numbers"),
+        (4, "10 1/3", "expected the objective vector, got '1/3'"),
+        (3, "2 -3 4", "expected 2 numbers for the block sizes, got 3"),
         (4, "10 1e999", "finite"),
         (6, "0 1 1 2", "expected 5 numbers"),
         (6, "0 1 1 2 2,5", "expected 5 numbers"),

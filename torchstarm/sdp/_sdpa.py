@@ -17,8 +17,15 @@ from torchstarm.sdp._problem import BlockProblem
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _COMMENT = re.compile(r'["*#%].*')
-_PUNCTUATION = str.maketrans(dict.fromkeys(",;{}()[]", " ") | {"−": "-"})
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?")
+_PUNCTUATION = str.maketrans(dict.fromkeys(",;{}()[]", " "))
+_GAP = r"\s,;{}()\[\]"
+_NUMBER = r"(?>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)"
+_COUNT = re.compile(rf"[{_GAP}]*({_NUMBER})")
+# Text may touch a number of a list, but `1/3` is not the number 1 and a remark.
+_ITEM = re.compile(rf"{_COUNT.pattern}(?![^{_GAP}=:]\d)")
+# What is no remark after a list, but a sign that the list is longer than its count says.
+_ONLY_NUMBERS = re.compile(rf"(?:[\s,;]+{_NUMBER})+[{_GAP}]*$")
+_FURTHER_NUMBER = re.compile(rf"[\s,;]+{_NUMBER}(?![^{_GAP}])")
 _ENTRY = "5 numbers (matrix, block, row, column, value)"
 
 
@@ -42,14 +49,15 @@ def read_sdpa(path: PathLike) -> BlockProblem:
             memory.
     """
     lines = _Lines(as_path(path))
-    (count,) = lines.integers(1, "the number of constraints", minimum=0)
-    (blocks,) = lines.integers(1, "the number of blocks", minimum=1)
+    count = lines.count("the number of constraints", minimum=0)
+    blocks = lines.count("the number of blocks", minimum=1)
     sizes = lines.integers(blocks, "the block sizes")
     if 0 in sizes:
         raise lines.error("a block cannot have size 0")
     values = sum(size * size if size > 0 else -size for size in sizes)
     check_declared_size(8 * values, f"{lines.place()}: one matrix with these block sizes")
-    b = torch.from_numpy(np.array(lines.numbers(count, "the objective vector"), dtype=np.float64))
+    objective = lines.numbers(count, "the objective vector", surplus=_FURTHER_NUMBER)
+    b = torch.from_numpy(np.array(objective, dtype=np.float64))
 
     entries = lines.entries()
     _check_indices(lines, entries, count, np.array(sizes))
@@ -63,7 +71,7 @@ def read_sdpa(path: PathLike) -> BlockProblem:
 
 
 class _Lines:
-    """The lines of a file, without comments and punctuation, consumed from the top."""
+    """The lines of a file, without comments, consumed from the top."""
 
     def __init__(self, path: Path) -> None:
         content = path.read_bytes()
@@ -72,8 +80,8 @@ class _Lines:
                 content = gzip.decompress(content)
             except (OSError, EOFError, zlib.error) as error:
                 raise ValueError(f"{path} is truncated or damaged: {error}") from None
-        text = _COMMENT.sub("", decode_text(content)).translate(_PUNCTUATION)
-        self.path, self.lines = path, text.replace("=", " =").split("\n")
+        text = _COMMENT.sub("", decode_text(content)).replace("−", "-")
+        self.path, self.lines = path, text.split("\n")
         self.consumed = 0
 
     def place(self, line: int | None = None) -> str:
@@ -82,39 +90,42 @@ class _Lines:
     def error(self, message: str, line: int | None = None) -> ValueError:
         return ValueError(f"{self.place(line)}: {message}")
 
-    def numbers(self, count: int, what: str) -> list[float]:
-        """A field of the header. It may span lines, and text may follow it."""
+    def count(self, what: str, minimum: int) -> int:
+        """The number that starts the next line. Any text may follow it."""
+        line = self._next(what)
+        if not (match := _COUNT.match(line)):
+            raise self.error(f"expected {what}, got {line.strip()[:40]!r}")
+        count = self._whole(_value(match), what)
+        if count < minimum:
+            raise self.error(f"{what} must be at least {minimum}, got {count}")
+        return count
+
+    def numbers(self, count: int, what: str, surplus: re.Pattern[str]) -> list[float]:
+        """A list, which may span lines. Any text but a `surplus` may follow it."""
         found: list[float] = []
-        first = None
+        first, rest = None, ""
         while len(found) < count:
-            if self.consumed == len(self.lines):
-                raise self.error(f"the file ends while reading {what}, at {len(found)} of {count}")
-            self.consumed += 1
-            numbers, text = _leading_numbers(self.lines[self.consumed - 1])
-            first = first or (self.consumed if numbers else None)
+            if not _is_blank(rest):
+                raise self.error(f"expected {what}, got {rest.strip()[:40]!r}")
+            line = self._next(f"{what}, at {len(found)} of {count}")
+            numbers, rest = _leading_numbers(line, count - len(found))
+            first = first or self.consumed
             found += numbers
-            if text and len(found) < count:
-                raise self.error(f"expected {what}, got {text[:40]!r}")
-        if len(found) > count:
+        if surplus.match(rest):
             span = "" if first == self.consumed else f" by line {self.consumed}"
             expected = "1 number" if count == 1 else f"{count} numbers"
-            raise self.error(f"expected {expected} for {what}, got {len(found)}{span}", first)
+            total = count + len(_leading_numbers(rest)[0])
+            raise self.error(f"expected {expected} for {what}, got {total}{span}", first)
         if not all(map(math.isfinite, found)):
             raise self.error(f"{what} must be finite")
         return found
 
-    def integers(self, count: int, what: str, minimum: float = -math.inf) -> list[int]:
-        numbers = self.numbers(count, what)
-        for number in numbers:
-            if not number.is_integer() or abs(number) >= 2**53:
-                raise self.error(f"{what} must be whole and below 2^53, got {number:g}")
-            if number < minimum:
-                raise self.error(f"{what} must be at least {minimum}, got {number:g}")
-        return [int(number) for number in numbers]
+    def integers(self, count: int, what: str) -> list[int]:
+        return [self._whole(number, what) for number in self.numbers(count, what, _ONLY_NUMBERS)]
 
     def entries(self) -> np.ndarray:
         """The rest of the file, as rows of matrix, block, row, column and value."""
-        rest = self.lines[self.consumed :]
+        rest = "\n".join(self.lines[self.consumed :]).translate(_PUNCTUATION).split("\n")
         if not any(map(str.strip, rest)):
             return np.empty((0, 5))
         try:
@@ -126,26 +137,45 @@ class _Lines:
         rows = []
         for line, content in enumerate(rest, self.consumed + 1):
             numbers, text = _leading_numbers(content)
-            if len(numbers) == 5 and not text:
+            if len(numbers) == 5 and not text.strip():
                 rows.append(numbers)
-            elif numbers or text:
+            elif content.strip():
                 raise self.error(f"expected {_ENTRY}, got {content.strip()[:60]!r}", line)
         return np.array(rows)
 
     def line_of(self, entry: int) -> int:
         rest = enumerate(self.lines[self.consumed :], self.consumed + 1)
-        return [line for line, content in rest if content.strip()][entry]
+        return [line for line, content in rest if not _is_blank(content)][entry]
+
+    def _next(self, what: str) -> str:
+        while self.consumed < len(self.lines):
+            self.consumed += 1
+            if not _is_blank(line := self.lines[self.consumed - 1]):
+                return line
+        raise self.error(f"the file ends while reading {what}")
+
+    def _whole(self, number: float, what: str) -> int:
+        if not number.is_integer() or abs(number) >= 2**53:
+            raise self.error(f"{what} must be whole and below 2^53, got {number:g}")
+        return int(number)
 
 
-def _leading_numbers(line: str) -> tuple[list[float], str]:
-    """The numbers that start `line`, Fortran's `1.0D+00` included, and the text after them."""
-    numbers = []
-    words = line.split()
-    for word in words:
-        if not _NUMBER.fullmatch(word):
-            break
-        numbers.append(float(word.lower().replace("d", "e")))
-    return numbers, " ".join(words[len(numbers) :])
+def _is_blank(text: str) -> bool:
+    return not text.translate(_PUNCTUATION).strip()
+
+
+def _leading_numbers(line: str, most: float = math.inf) -> tuple[list[float], str]:
+    """The numbers that start `line`, and the text after them."""
+    numbers: list[float] = []
+    end = 0
+    while len(numbers) < most and (match := _ITEM.match(line, end)):
+        numbers.append(_value(match))
+        end = match.end()
+    return numbers, line[end:]
+
+
+def _value(match: re.Match[str]) -> float:
+    return float(match[1].lower().replace("d", "e"))  # Fortran writes 1.0D+00
 
 
 def _check_indices(lines: _Lines, entries: np.ndarray, count: int, sizes: np.ndarray) -> None:
