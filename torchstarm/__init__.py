@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchstarm import transforms
+from torchstarm import _moved, transforms  # noqa: F401  (first, so that it sees every import)
 from torchstarm._iterative.status import ConvergenceWarning, Status
 from torchstarm.algebra import (
     adjoint,

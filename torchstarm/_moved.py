@@ -1,0 +1,49 @@
+"""Where to find what a pickle names by a path that has since changed.
+
+A pickle stores each class as its module and its name, and loading imports that module. Importing
+this file adds a finder that answers for the old modules, whether or not they still exist.
+"""
+
+import importlib
+import sys
+from collections.abc import Sequence
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
+from typing import Any
+
+# "old.module.Name": "present.module.Name", both within torchstarm. Rows are never removed.
+MOVED: dict[str, str] = {}
+
+
+class _OldModules:
+    """Finds and loads each module, and each package above one, that `MOVED` names on its left."""
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        package, _, module = name.partition(".")
+        if package != "torchstarm" or not any(old.startswith(f"{module}.") for old in MOVED):
+            return None
+        spec: Any = PathFinder.find_spec(name, path)
+        if spec is None or spec.loader is None:  # gone, or a folder of leftover caches
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        spec.loader.create_module = self.create_module  # still there, but without the class
+        return spec
+
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        def forward(name: str) -> Any:
+            present = MOVED.get(f"{spec.name}.{name}".removeprefix("torchstarm."))
+            if present is None:
+                raise AttributeError(f"module {spec.name!r} has no attribute {name!r}")
+            home, _, name = present.rpartition(".")
+            return getattr(importlib.import_module(f"torchstarm.{home}"), name)
+
+        module = ModuleType(spec.name)
+        vars(module)["__getattr__"] = forward
+        return module
+
+    def exec_module(self, module: ModuleType) -> None:
+        """A module that is gone has no code to run."""
+
+
+sys.meta_path.insert(0, _OldModules())
