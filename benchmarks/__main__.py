@@ -9,7 +9,7 @@ import torch
 from benchmarks.harness import MissingDataError
 
 NAMES = (
-    *("completion", "linalg", "sdp", "layers", "learning"),
+    *("completion", "admm", "linalg", "sdp", "sdplib", "layers", "learning"),
     *("symmetry", "accuracy", "kernels", "scaling"),
 )
 

@@ -11,7 +11,7 @@ from tensorly import cp_to_tensor
 from tensorly.decomposition import parafac, robust_pca
 
 import torchstarm as ts
-from benchmarks.harness import data_path, escalator, print_table, timed
+from benchmarks.harness import data_path, escalator, print_table
 from experiments.baselines import interpolation
 
 # The axes along which a mask varies.
@@ -45,11 +45,6 @@ def run(device: torch.device) -> None:
     for title, cases in (("Accuracy", _main_cases()), ("Accuracy on other data", _other_cases())):
         legend = "relative error; the ratio is `impute` over the best of the first three"
         print_table(f"{title} ({legend})", _HEADER, _accuracy_rows(cases, device))
-    print_table(
-        "The cost of `impute` on all of Indian Pines, 25% of the tubes observed",
-        ("Method", "Seconds", "Times `complete`", "Relative error"),
-        _cost_rows(Case("Indian Pines", ts.datasets.indian_pines().numpy(), "tubes", 0.25), device),
-    )
 
 
 def _main_cases() -> list[Case]:
@@ -117,11 +112,3 @@ def _tensorly_errors(case: Case, Y: np.ndarray, mask: np.ndarray) -> tuple[float
     )
     low_rank = robust_pca(Y / scale, mask=weights, verbose=0)[0]
     return min(error(cp_to_tensor(model)) for model in models), error(low_rank)
-
-
-def _cost_rows(case: Case, device: torch.device) -> Iterator[tuple[object, ...]]:
-    mask, Y = case.mask(), torch.as_tensor(case.truth, dtype=torch.float32, device=device)
-    plain_seconds, plain = timed(lambda: ts.complete(Y, mask), device, repeats=2)
-    yield "`complete`", plain_seconds, 1.0, case.error(plain.X)
-    seconds, chosen = timed(lambda: ts.impute(Y, mask), device)
-    yield "`impute`", seconds, seconds / plain_seconds, case.error(chosen.X)

@@ -26,7 +26,7 @@ class Conic:
 def conic(problem: ts.sdp.BlockProblem, upper: bool = False) -> Conic:
     """Triangles run down the columns: SCS takes the lower one, and moreau the upper."""
     parts = []
-    for j in np.argsort([size > 0 for size in problem.sizes], stable=True):
+    for j in np.argsort([size > 0 for size in problem.sizes], kind="stable"):
         n, both = (
             problem.sizes[j],
             torch.cat([problem.C[j][None].to_sparse(), problem.A[j].to_sparse()]),

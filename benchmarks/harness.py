@@ -3,8 +3,9 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.io
@@ -31,36 +32,57 @@ def timed(
     return best, result
 
 
+def best_in_turn(
+    trials: Sequence[Callable[[], tuple[float, Any]]], rounds: int
+) -> list[tuple[float, Any]]:
+    """The quickest run of each trial. They take turns, so that a slow spell hits all alike."""
+    runs = [[trial() for trial in trials] for _ in range(rounds)]
+    return [min(column, key=lambda run: run[0]) for column in zip(*runs, strict=True)]
+
+
 def timed_in_turn(
     works: Sequence[Callable[[], object]], device: torch.device | None, rounds: int
 ) -> list[float]:
-    """The best time of each, taking turns so that a slow spell of the machine hits all alike."""
-    times = [[timed(work, device)[0] for work in works] for _ in range(rounds)]
-    return [min(column) for column in zip(*times, strict=True)]
+    """As `best_in_turn`, for calls that do not time themselves. Their results are not kept."""
+
+    def trial(work: Callable[[], object]) -> tuple[float, None]:
+        return timed(work, device)[0], None
+
+    return [seconds for seconds, _ in best_in_turn([partial(trial, w) for w in works], rounds)]
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, each row as soon as it is measured."""
     print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
+        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
 
 
 def ratio(baseline: float, ours: float) -> str:
-    return f"{baseline / ours:.0f}×" if baseline > 20 * ours else f"{baseline / ours:.1f}×"
+    times = baseline / ours
+    return f"{times:.0f}×" if times > 20 else f"{times:.1f}×" if times >= 1 else f"{times:.2g}×"
 
 
 def data_path(name: str) -> Path:
     if "TORCHSTARM_DATA" not in os.environ:
         raise MissingDataError(f"set TORCHSTARM_DATA to the folder that holds {name}")
-    return Path(os.environ["TORCHSTARM_DATA"]) / name
+    path = Path(os.environ["TORCHSTARM_DATA"]) / name
+    if not path.exists():
+        raise MissingDataError(f"{path} is missing, and docs/benchmarks.md says where to get it")
+    return path
 
 
 def escalator() -> np.ndarray:
     """The escalator video, 130×160×200, in [0, 1]."""
     frames = scipy.io.loadmat(data_path("escalator_data.mat"))["X"]
     return frames.reshape(130, 160, 200, order="F") / 255
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.0f}" if rounded >= 1000 else f"{rounded:g}"
 
 
 def _synchronise(device: torch.device | None) -> None:

@@ -1,31 +1,24 @@
-"""The SDP solvers beside SCS and moreau."""
+"""Random M-SDPs, beside SCS and moreau."""
 
-import csv
-import warnings
 from collections.abc import Iterator
-from decimal import Decimal
 from functools import partial
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
 
 import torchstarm as ts
 from benchmarks.conic import conic, with_moreau, with_scs
-from benchmarks.harness import data_path, print_table, ratio, timed
-
-SDPLIB_TOLERANCE, SCS_CAP = 1e-5, 10.0
-# SDPLIB's primal is our dual.
-STATUSES = {"optimal": "optimal", "primal_infeasible": "unbounded", "dual_infeasible": "infeasible"}
+from benchmarks.harness import print_table, ratio, timed
 
 Problem = tuple[Tensor, Tensor, Tensor]
 
 
 def run(device: torch.device) -> None:
+    if not find_spec("moreau"):
+        print("\nmoreau is skipped: it is not installed.")
     header = ["Work", "Seconds", "Value", "Peer", "Its seconds", "Its value", "Ratio"]
     print_table("Random M-SDPs under the DCT", header, _random_rows(device))
-    header = ["Problem", "Status", "Value", "Published", "Right", "Seconds", "SCS", "Its seconds"]
-    title = f"SDPLIB at {SDPLIB_TOLERANCE:g}, SCS capped at {SCS_CAP:g} s"
-    print_table(title, header, _sdplib_rows(device))
 
 
 def dense_problems(count: int, n: int, n3: int, m: int) -> Problem:
@@ -78,36 +71,7 @@ def _random_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
         blocks = list(as_blocks(problem))
         reports = [with_scs(conic(item), tol) for item in blocks]
         peers = {"SCS": (sum(r[0] for r in reports), sum(r[1]["pobj"] for r in reports))}
-        if method == "auto":
+        if method == "auto" and find_spec("moreau"):
             peers["moreau"] = with_moreau([conic(item, upper=True) for item in blocks])
         for peer, (seconds, value) in peers.items():
             yield *row, peer, seconds, f"{value:.7g}", ratio(seconds, ours)
-
-
-def _sdplib_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
-    with open(data_path("sdplib/optimal_values.csv")) as table:
-        entries = list(csv.DictReader(table))
-    ours = theirs = right = 0.0
-    for entry in entries:
-        problem = ts.sdp.read_sdpa(data_path(f"sdplib/{entry['name']}.dat-s"))
-        C, A = ([block.to(device) for block in blocks] for blocks in (problem.C, problem.A))
-        moved = ts.sdp.BlockProblem(problem.sizes, C, A, problem.b.to(device))
-        solve = partial(ts.sdp.solve_blocks, moved, tol=SDPLIB_TOLERANCE, progress=False)
-        with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
-            seconds, result = timed(solve, device)
-        peer, report = with_scs(conic(problem), SDPLIB_TOLERANCE, SCS_CAP)
-        value, published = float(result.value), entry["optimal_value"]
-        is_right = result.status == STATUSES[entry["status"]] and _agrees(value, published)
-        ours, theirs, right = ours + seconds, theirs + peer, right + is_right
-        verdict = "stopped short" if "inaccurate" in report["status"] else report["status"]
-        found = result.status, f"{value:.7g}", published, "yes" if is_right else "NO"
-        yield entry["name"], *found, seconds, verdict, peer
-    yield "All", "", "", "", f"{right:g} of {len(entries)}", ours, ratio(theirs, ours), theirs
-
-
-def _agrees(value: float, published: str) -> bool:
-    """To 1e-4, or to the printed digits."""
-    if not published:
-        return True
-    last_digit = 10.0 ** int(Decimal(published).as_tuple().exponent)
-    return abs(value - float(published)) <= max(1e-4 * abs(float(published)), last_digit / 2)

@@ -1,0 +1,72 @@
+"""The comparisons are fair, and the peers' answers are read rightly. No time is checked."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import torchstarm as ts
+from benchmarks import admm, harness, programs, sdplib
+
+# max ⟨[[2, 1], [1, 0]], X⟩ with ⟨diag(1, d), X⟩ = b
+PROBLEM = "1\n1\n2\n{b}\n0 1 1 1 2\n0 1 1 2 1\n1 1 1 1 1\n1 1 2 2 {d}\n"
+CASES = {
+    "2.414214": PROBLEM.format(b=1, d=1),
+    "infeasible": PROBLEM.format(b=-1, d=1),
+    "unbounded": PROBLEM.format(b=1, d=-1),
+}
+
+
+@pytest.fixture
+def data_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHSTARM_DATA", str(tmp_path))
+    return tmp_path
+
+
+def test_the_customary_admm_stops_at_its_first_answer_as_good_as_ours():
+    Y = ts.datasets.generated_scene(8, 8, 3).numpy()
+    mask = np.random.default_rng(0).random(Y.shape) < 0.5
+    target = float(ts.complete(Y, mask).objective)
+    answers = np.where(mask, Y, list(admm.customary_admm(Y, mask)))
+    norms = ts.linalg.nuclear_norm(answers, "dct")
+
+    _, stop = admm.time_to_reach(target, Y, mask)
+    assert stop.objective == pytest.approx(float(norms[stop.steps - 1]))
+    assert stop.objective <= target < norms[: stop.steps - 1].min()
+
+
+@pytest.mark.parametrize(
+    ("status", "value", "published", "fault"),
+    [
+        ("optimal", 23.001, "2.300000e+01", ""),
+        ("optimal", 23.023, "2.300000e+01", "off by 1e-03"),
+        ("optimal", 23.023, "2.30e+01", ""),
+        ("stalled", 23.0, "2.300000e+01", "stalled"),
+        ("unbounded", 0.0, "infeasible", "unbounded"),
+    ],
+)
+def test_an_answer_needs_the_published_status_and_value(status, value, published, fault):
+    assert sdplib.fault(programs.Answer(status, value), published) == fault
+
+
+@pytest.mark.parametrize("peers", [[], ["CSDP", "SDPA"]], ids=["without programs", "with programs"])
+def test_every_installed_solver_gets_each_verdict_right(peers, data_folder, monkeypatch, capsys):
+    if not peers:
+        monkeypatch.setenv("PATH", str(data_folder))
+    elif not (shutil.which("csdp") and shutil.which("sdpa")):
+        pytest.skip("needs the programs csdp and sdpa")
+    (data_folder / "sdplib").mkdir()
+    for published, text in CASES.items():
+        (data_folder / "sdplib" / f"{published}.dat-s").write_text(text)
+    monkeypatch.setattr(sdplib, "PUBLISHED", {published: published for published in CASES})
+
+    sdplib.run(torch.device("cpu"))
+    printed = capsys.readouterr().out
+    assert printed.count("3 of 3") == 2 + len(peers)
+    assert printed.count("is skipped") == 2 - len(peers)
+
+
+def test_a_missing_file_is_named(data_folder):
+    with pytest.raises(harness.MissingDataError, match=r"escalator_data\.mat is missing"):
+        harness.escalator()
