@@ -11,7 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstarm.kernels import precision
+
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+_EXACT_IN_FLOAT32 = 2**24
 
 
 def as_array(value: Any, name: str, device: torch.device | None = None) -> Tensor:
@@ -38,11 +42,29 @@ def as_array(value: Any, name: str, device: torch.device | None = None) -> Tenso
 
 
 def as_floating(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """`value` as a real or complex tensor; integers become torch's default float."""
+    """`value` as a real or complex tensor. Integers get the dtype of `float_that_holds`."""
     tensor = as_array(value, name, device)
-    if tensor.is_floating_point() or tensor.is_complex():
-        return tensor
-    return tensor.to(torch.get_default_dtype())
+    return tensor if is_floating(tensor) else tensor.to(float_that_holds(tensor))
+
+
+def is_floating(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
+
+
+def float_that_holds(integers: Tensor) -> torch.dtype:
+    """torch's default float, or float64 for whole numbers past the range that float32 holds."""
+    default = torch.get_default_dtype()
+    if integers.itemsize <= 2 or not precision.has_float64(integers.device):
+        return default
+    # While tracing, or under `vmap`, no branch may depend on the values.
+    if torch.compiler.is_compiling() or integers.is_meta:
+        return default
+    if torch._C._functorch.is_batchedtensor(integers):
+        return default
+    values = (
+        integers if integers.layout == torch.strided else integers.to_sparse().coalesce().values()
+    )
+    return torch.float64 if (values.double().abs() > _EXACT_IN_FLOAT32).any() else default
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import as_array, as_tensor, check_finite
+from torchstarm._inputs import as_array, as_tensor, check_finite, float_that_holds, is_floating
 
 
 def as_observed(Y: Any, mask: Any) -> tuple[Tensor, Tensor]:
@@ -18,7 +18,8 @@ def as_observed(Y: Any, mask: Any) -> tuple[Tensor, Tensor]:
     known = None
     if isinstance(Y, np.ma.MaskedArray):
         Y, known = Y.data, as_array(~np.ma.getmaskarray(Y), "Y")
-    data = as_tensor(Y, "Y")
+    given = as_array(Y, "Y")
+    data = as_tensor(given, "Y")
     if mask is None:
         observed = ~data.isnan() if known is None else known & ~data.isnan()
     else:
@@ -26,6 +27,8 @@ def as_observed(Y: Any, mask: Any) -> tuple[Tensor, Tensor]:
     if observed.shape[-1] > 1 and torch.equal(observed.all(-1), observed.any(-1)):
         observed = observed[..., :1]
     data = torch.where(observed, data, 0)
+    if not is_floating(given):  # a huge code in the holes is no reason for double precision
+        data = data.to(float_that_holds(data))
     check_finite(data, "Y, where it is observed,")
     return data, observed.expand(*data.shape[:-1], observed.shape[-1])
 

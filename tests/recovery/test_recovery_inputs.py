@@ -57,6 +57,25 @@ def test_integers_and_half_precision(kind, given, returned, device):
     assert 0.99 * norm <= result.lower_bound <= norm
 
 
+@pytest.mark.parametrize("kind", [np.int32, np.uint32, np.int64, np.uint64])
+@pytest.mark.parametrize("wrap", [np.asarray, torch.from_numpy])
+def test_integers_that_single_precision_would_round_come_back_in_double(wrap, kind):
+    counts = (2**24 + 1 + np.arange(60).reshape(5, 4, 3)).astype(kind)
+    mask = problem("entries")[1].numpy()
+    X, parts = ts.complete(wrap(counts), mask).X, ts.robust_pca(wrap(counts), mask)
+    assert X.dtype == parts.low_rank.dtype == torch.float64
+    assert np.array_equal(X.numpy()[mask], counts[mask])
+    assert np.abs((parts.low_rank + parts.sparse).numpy() - counts)[mask].max() < 1e-6
+
+
+def test_only_observed_integers_decide_the_precision():
+    mask = problem("entries")[1].numpy()
+    small = np.where(mask, -(2**24), np.iinfo(np.int64).min)
+    assert ts.complete(small, mask).X.dtype == torch.float32
+    assert ts.complete(np.ma.array(small, mask=~mask)).X.dtype == torch.float32
+    assert ts.impute(small - mask, mask).X.unique().tolist() == [-(2**24) - 1]
+
+
 @lines_may_be_missing
 @pytest.mark.parametrize("shape", [(5, 4, 1), (1, 6, 3), (6, 1, 3), (1, 1, 5), (1, 1, 1)])
 @pytest.mark.parametrize("model", MODELS)
