@@ -7,6 +7,7 @@ import pytest
 import scipy.fft
 
 import torchstarm as ts
+from torchstarm.cli import main
 
 RANDOM = np.random.default_rng(0)
 N1, N2, N3 = 12, 10, 7
@@ -82,6 +83,19 @@ def test_completion_under_any_transform(report, device, M):
 def test_completion_of_any_storage(report, storage):
     np.save("stored.npy", STORAGES[storage](TRUTH))
     assert_completes_as_in_memory(report, "stored.npy --mask seen.npy --transform dft")
+
+
+def test_large_integers_keep_their_observed_values(report):
+    counts = (2**30 + 1000 * TRUTH).astype(np.int32)
+    np.save("counts.npy", counts)
+    report("complete counts.npy --mask seen.npy -o out.npy --memory 100K")
+    np.testing.assert_array_equal(np.load("out.npy")[SEEN], counts[SEEN])
+
+
+def test_a_hole_that_the_model_cannot_reach_is_reported(capsys):
+    np.save("halves.npy", (np.arange(N1) < 6)[:, None] == (np.arange(N2) < 5))
+    assert main(["complete", "truth.npy", "--mask=halves.npy", "-o=out.npy", "--memory=100K"]) == 0
+    assert "tube (0, 5) has no chain of observed values" in capsys.readouterr().err
 
 
 def test_smooth_completion_with_a_code_for_holes(report):

@@ -16,9 +16,10 @@ from torchstarm._streaming.survey import Survey
 from torchstarm._streaming.workspace import open_workspace
 from torchstarm.kernels import precision
 from torchstarm.linalg._compression import snapshot
+from torchstarm.recovery._coverage import check_coverage
 from torchstarm.recovery._layout import BySlices, aim, domain_of
 from torchstarm.recovery._model import Model
-from torchstarm.recovery._recover import check_coverage, judge, size_of
+from torchstarm.recovery._recover import judge, size_of
 from torchstarm.transforms._transform import TransformLike
 
 # Copies of its state, in double, that the solver holds at its peak; 16 are the acceleration's.
@@ -51,7 +52,7 @@ def complete(
 ) -> Streamed:
     grid, model, device = source.grid, Model(smooth), source.device
     observed = grid.fold(found.observed)[None, ..., None]
-    check_coverage(observed[0], model)
+    check_coverage(observed[0], model.smooth, M)
     # One tube stands in for the tensor, so that every slice is set up as it is in memory.
     tube = torch.zeros(1, 1, 1, grid.shape[-1], dtype=source.dtype, device=device)
     domain, target = domain_of(tube, M), aim(budget.tol, source.dtype)

@@ -14,9 +14,8 @@ from torchstarm._iterative.status import ConvergenceWarning
 from torchstarm._masks import as_observed
 from torchstarm._warnings import warn
 from torchstarm.kernels import precision
+from torchstarm.recovery._coverage import check_any_observed
 from torchstarm.recovery._imputation.search import Outcome, Settings, search
-from torchstarm.recovery._model import Model
-from torchstarm.recovery._recover import check_coverage
 
 # Single precision would blur data that varies by less than this share of its size, and could
 # not meet a finer tolerance than this.
@@ -83,7 +82,7 @@ def impute(
     budget = Budget.starting_now(tol, max_iter, time_limit)
     with torch.no_grad():
         data, observed = as_observed(Y, mask)
-        check_coverage(observed, Model(smooth=(0, 1)))
+        check_any_observed(observed)
         batch, observed, X = data.shape[:-3], observed.expand(data.shape), data.clone()
         guess, earlier = _read_warm_start(warm_start, data)
         settings, errors = np.empty(batch, dtype=object), np.empty(batch)

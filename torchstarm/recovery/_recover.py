@@ -16,9 +16,9 @@ from torchstarm._iterative.implicit import with_gradient_of
 from torchstarm._iterative.items import or_one
 from torchstarm._iterative.progress import Progress
 from torchstarm._iterative.status import MAX_ITER, OPTIMAL, STALLED, Statuses
-from torchstarm._warnings import warn
 from torchstarm.kernels import decompositions, precision
 from torchstarm.recovery._batch import Start
+from torchstarm.recovery._coverage import check_coverage
 from torchstarm.recovery._graph import difference
 from torchstarm.recovery._layout import BySlices, Coupled, aim, domain_of, rounding_of
 from torchstarm.recovery._model import Model
@@ -26,7 +26,7 @@ from torchstarm.recovery._processes import Processes
 from torchstarm.recovery._sharded import solve_sharded
 from torchstarm.recovery._solver import Solution
 from torchstarm.transforms._domain import Domain
-from torchstarm.transforms._transform import NamedTransform, Transform, TransformLike, as_matrix
+from torchstarm.transforms._transform import TransformLike, name_or_matrix
 
 MAX_ITER_DEFAULT = 10_000
 
@@ -78,7 +78,7 @@ def recover(
     shape, domain = Y.shape[:-3], domain_of(Y, M, bool(model.smooth))
     if 0 in Y.shape[-3:]:
         raise ValueError(f"Y must have rows and columns, got shape {tuple(Y.shape)}")
-    check_coverage(observed, model)
+    check_coverage(observed, model.smooth, M)
     if not shape.numel():
         return Y.to(domain.result_dtype), _no_items(Y, domain)
     arguments = Y.reshape(-1, *Y.shape[-3:]), observed.reshape(-1, *observed.shape[-3:]), M, domain
@@ -92,7 +92,7 @@ def recover(
     if group is not None:
         ranks = Processes(group, Y.device)
         settings = {"options": (model, budget.tol, budget.max_iter, kernel, start is None)}
-        ranks.check_same({"Y": Y, "mask": observed, "M": _identity_of(M), **settings})
+        ranks.check_same({"Y": Y, "mask": observed, "M": name_or_matrix(M), **settings})
         solve = partial(solve_sharded, batch, ranks, by_slices)
         progress = False if ranks.rank and progress in (None, True) else progress
     with Progress(name, 1, progress) as bar:
@@ -159,26 +159,6 @@ def size_of(largest: Tensor, shape: Sequence[int], domain: Domain) -> Tensor:
     return largest.to(domain.real_dtype) * domain.row_norms().min() * math.prod(shape[-3:]) ** 0.5
 
 
-def check_coverage(observed: Tensor, model: Model) -> None:
-    """Refuse data with no observed value, and warn of what the model cannot recover."""
-    tubes = observed.any(-1)
-    empty = ~tubes.flatten(-2).any(-1)
-    if empty.numel() and empty.all():
-        raise ValueError("nothing is observed: the mask must be true somewhere (true = observed)")
-    if empty.any():
-        first = tuple(empty.nonzero()[0].tolist())
-        warn(f"nothing is observed in {int(empty.sum())} batch items, first {first}: they stay 0")
-    for axis, line in enumerate(("row", "column")):
-        missing = ~tubes.any(-1 - axis) & ~empty[..., None]
-        if axis not in model.smooth and missing.any():
-            place, count = int(missing.nonzero()[0, -1]), int(missing.sum())
-            warn(
-                f"{line} {place} has no observed value ({count} such {line}s in all). "
-                "This model cannot recover it and leaves it near 0; "
-                "complete(..., smooth=(0, 1)) fills it from its neighbours."
-            )
-
-
 def _start_from(warm_start: Any, Y: Tensor, layout: Coupled) -> Start | None:
     if warm_start is None:
         return None
@@ -209,13 +189,6 @@ def _after_rounding(
     slices = (domain.to_slices(difference(X, axis - 3)) for axis in axes)
     norms = torch.stack([decompositions.svdvals(part).sum(-1) for part in slices])
     return domain.sum_over_slices(norms.sum(0))
-
-
-def _identity_of(M: TransformLike) -> Tensor | str:
-    """What tells one transform from another, without building a named one's matrix."""
-    if isinstance(M, str | NamedTransform):
-        return M if isinstance(M, str) else M.name
-    return as_matrix(M.matrix if isinstance(M, Transform) else M)
 
 
 def _as_number(values: Tensor, domain: Domain) -> Tensor:
