@@ -34,7 +34,7 @@ def add_memory(parser: ArgumentParser) -> None:
         type=_bytes,
         metavar="SIZE",
         help="stream through the disk, with at most SIZE (512M, 4G) in tensors, and resume if "
-        "killed (default: only if the .npy does not fit in memory)",
+        "killed (default: if the .npy is over a tenth of the memory)",
     )
 
 
