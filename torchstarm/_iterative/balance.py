@@ -21,13 +21,16 @@ class Balance(PerItem):
         bias: the ratio of dual to primal travel to aim for.
         slack: a ratio within this factor of the aim changes nothing.
         shortest: the fewest iterations between two updates.
+        dual_size: the norm that the dual point is expected to have.
     """
 
     per_item = ("_primal", "_dual")
 
-    def __init__(self, bias: float, slack: float, shortest: int, ranks: Ranks = ALONE) -> None:
+    def __init__(
+        self, bias: float, slack: float, shortest: int, ranks: Ranks = ALONE, dual_size: float = 1
+    ) -> None:
         self._bias, self._slack, self._shortest, self._ranks = bias, slack, shortest, ranks
-        self._due = 0
+        self._dual_size, self._due = dual_size, 0
         self._primal: Tensor | None = None
         self._dual: Tensor | None = None
 
@@ -45,7 +48,8 @@ class Balance(PerItem):
             ratio = (self._bias * travel).nan_to_num(1).clamp(1e-6, 1e6)
             excess = ratio / ratio.clamp(1 / self._slack, self._slack)
             factor = excess.sqrt().clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            factor = factor.clamp(1 / (_TAU_RANGE * tau), _TAU_RANGE / tau)
+            size = tau * self._dual_size
+            factor = factor.clamp(1 / (_TAU_RANGE * size), _TAU_RANGE / size)
             dual *= spread(factor, dual)
         self._primal, self._dual = primal, dual
         self._due = iteration + max(self._shortest, iteration // 8)

@@ -10,6 +10,7 @@ from torch import Tensor
 class PerItem:
     """An object whose attributes named in `per_item` have one entry per problem.
 
+    Each is None, a tensor, an object with a `select` of its own, or a list or named tuple of these.
     Those also named in `may_be_shared` may instead have a single entry for all.
     """
 
@@ -26,15 +27,19 @@ class PerItem:
 
 
 def _select(value: Any, index: Tensor | slice, may_be_shared: bool) -> Any:
-    if isinstance(value, PerItem):
-        return value.select(index)
+    if value is None or isinstance(value, Tensor):
+        return value if value is None or (may_be_shared and len(value) == 1) else value[index]
     if isinstance(value, list):
         return [_select(entry, index, may_be_shared) for entry in value]
-    return value if value is None or (may_be_shared and len(value) == 1) else value[index]
+    if isinstance(value, tuple):
+        return type(value)(*(_select(entry, index, may_be_shared) for entry in value))
+    return value.select(index)
 
 
 class Ranks:
     """The processes that each hold a part of every problem. This base class is a single one."""
+
+    count = 1
 
     def sum(self, values: Tensor) -> Tensor:
         return values

@@ -10,8 +10,6 @@ from torchstarm.transforms._domain import Domain
 class Shards(Ranks):
     """Ranks that deal out an axis of each array in order. This base class is a single process."""
 
-    count = 1
-
     def total(self, length: int) -> int:
         """The length of an axis, from that of this rank's share."""
         return length
