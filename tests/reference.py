@@ -80,11 +80,15 @@ def nuclear_norm(A, matrix):
     return np.linalg.svd(slices(A, matrix), compute_uv=False).sum((-1, -2))
 
 
-def assert_close(actual, expected, tol=None):
-    """Equal shapes, and entries equal relative to the largest expected one (or to 1)."""
+def assert_close(actual, expected, tol=None, *, scale=None):
+    """Equal shapes, and entries equal relative to the largest finite expected one.
+
+    Where that is zero or the remnant of a cancellation, `scale` is the size of what went in.
+    """
     actual, expected = numpy(actual), numpy(expected)
     if tol is None:
         tol = 2e-4 if actual.dtype in (np.float32, np.complex64) else 1e-10
     assert actual.shape == expected.shape
-    scale = max(1.0, np.abs(expected).max(initial=0))
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * scale, equal_nan=False)
+    sizes = np.abs(expected if scale is None else numpy(scale))
+    largest = sizes[np.isfinite(sizes)].max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * largest, equal_nan=False)

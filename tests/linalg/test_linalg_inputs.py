@@ -47,7 +47,8 @@ def test_half_precision_and_autocast_compute_in_single(name, device):
             assert all(map(torch.equal, outputs(name, A.float(), "dct"), single))
         for result, expected in zip(outputs(name, A, "dct"), single, strict=True):
             assert result.dtype == (half if expected.is_floating_point() else expected.dtype)
-            assert_close(result.float(), expected.float(), 1e-2)
+            rounded = expected.to(result.dtype)  # a residual of 1e-14 is zero in half precision
+            assert_close(result.float(), rounded.float(), 1e-2)
 
 
 @pytest.mark.parametrize("M", ["dft", ref.transform("weighted", 4)[0]], ids=["dft", "matrix"])

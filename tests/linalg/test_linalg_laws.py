@@ -48,8 +48,8 @@ class Case:
     def values_of(self, tubes):
         return self.slices_of(tubes[..., None, :])[..., 0]
 
-    def check(self, actual, expected):
-        assert_close(actual, expected, self.tol)
+    def check(self, actual, expected, scale=None):
+        assert_close(actual, expected, self.tol, scale=scale)
 
 
 @pytest.fixture(params=[(kind, dtype) for kind in ref.KINDS for dtype in ref.DTYPES], ids=str)
@@ -126,7 +126,7 @@ def test_rank_pinv_and_lstsq_of_a_deficient_tensor(cases):
         fit = linalg.lstsq(A, B, case.M)
         case.check(case.slices_of(fit.solution), inverses @ ref.slices(B, case.matrix))
         misfit = ref.product(A, fit.solution, case.matrix) - ref.numpy(B)
-        case.check(fit.residuals, (abs(misfit) ** 2).sum((-3, -1)))
+        case.check(fit.residuals, (abs(misfit) ** 2).sum((-3, -1)), scale=B.abs() ** 2)
         case.check(fit.rank, np.full(case.batch, rank))
         case.check(fit.singular_values, linalg.svdvals(A, case.M))
 
@@ -168,6 +168,6 @@ def test_compression_meets_its_error(cases):
             lost = (abs(ref.numpy(approximation) - A) ** 2).sum((-3, -2, -1))
             actual = np.sqrt(lost / np.maximum((abs(A) ** 2).sum((-3, -2, -1)), 1e-30))
             assert (actual <= error + case.tol).all()
-            case.check(small.error, actual)
+            case.check(small.error, actual, scale=1)  # a share of the whole
             ranks = (np.linalg.svd(case.slices_of(approximation))[1] > case.tol).sum(-1)
             case.check(small.multirank, ranks)

@@ -43,6 +43,16 @@ def check_gradients(function, inputs, tol):
     return X, *gradients
 
 
+def assert_agree(native, checked, idle):
+    """Each on its own scale. If the last input is `idle`, its gradient is nothing beside M's."""
+    if idle:
+        assert max(native[-1].norm(), checked[-1].norm()) < 1e-4 * checked[-2].norm()
+        native, checked = native[:-1], checked[:-1]
+    for ours, theirs in zip(native, checked, strict=True):
+        assert ours.dtype == theirs.dtype == torch.float64
+        assert_close(ours, theirs, 1e-3)
+
+
 @pytest.mark.parametrize("masks", ["tubes", "entries"])
 @pytest.mark.parametrize(("name", "kind"), [("dct", "invertible"), ("dft", "row_orthogonal")])
 def test_completion_gradients_agree_between_back_ends(name, kind, masks, device):
@@ -51,9 +61,7 @@ def test_completion_gradients_agree_between_back_ends(name, kind, masks, device)
     inputs = [Y.requires_grad_(), *M.parameters()]
     layers = [ts.nn.Completion(M, backend, tol=1e-10) for backend in BACKENDS]
     results = [check_gradients(lambda f=f: f(Y, mask), inputs, 2e-3) for f in layers]
-    for native, checked in zip(*results, strict=True):
-        assert native.dtype == checked.dtype == torch.float64
-        assert_close(native, checked, 1e-3)
+    assert_agree(*results, idle=(kind, masks) == ("row_orthogonal", "tubes"))
 
 
 @pytest.mark.parametrize("name", ["dct", "weighted", "dft"])
@@ -61,13 +69,12 @@ def test_sdp_gradients_agree_between_back_ends(name, device):
     matrix = reference.transform(name, 3)[1]
     M = ts.nn.LearnableTransform(matrix, "row_orthogonal").to(device)
     C, A, b = sdp_case(matrix, device)
-    data = [part.clone().requires_grad_() for part in (C, A[:2], b[:2], A[2:], b[2:])]
+    G, h = torch.cat([A[2:], -A[2:]]), torch.cat([b[2:], -b[2:]]) + 0.1  # one of each pair binds
+    data = [part.clone().requires_grad_() for part in (C, A[:2], b[:2], G, h)]
     layers = [ts.nn.SDP(M, backend, tol=1e-9) for backend in BACKENDS]
     inputs = [*data, *M.parameters()]
     results = [check_gradients(lambda f=f: f(*data), inputs, 2e-3) for f in layers]
-    for native, checked in zip(*results, strict=True):
-        assert native.dtype == checked.dtype == torch.float64
-        assert_close(native, checked, 1e-3)
+    assert_agree(*results, idle=True)  # the weights of M's rows leave the cone as it is
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

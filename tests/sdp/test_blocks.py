@@ -38,7 +38,7 @@ def test_mixed_blocks_agree_with_cvxpy(sparse, method, device):
     result = ts.sdp.solve_blocks(problem, method=method, tol=1e-8)
     assert float(result.value) == pytest.approx(best, 1e-6)
     for block, variable in zip(result.X, X, strict=True):
-        assert_close(block, variable.value, 1e-3)
+        assert_close(block, variable.value, 1e-3, scale=max(abs(V.value).max() for V in X))
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])

@@ -164,7 +164,7 @@ def assert_infeasible(y, S, A, b, matrix):
     assert numpy(y) @ b == pytest.approx(-1)
     combination = hermitian(np.tensordot(numpy(y), A, 1), matrix)
     assert lowest_eigenvalue(combination, matrix) >= -1e-6
-    assert_close(S, combination, 1e-6)
+    assert_close(S, combination, 1e-6, scale=np.tensordot(abs(numpy(y)), abs(A), 1))
 
 
 @pytest.mark.parametrize("method", METHODS)
