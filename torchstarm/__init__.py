@@ -15,9 +15,9 @@ from torchstarm.algebra import (
     product,
     representative,
 )
-from torchstarm.recovery._complete import CompletionResult, complete
+from torchstarm.recovery._api import complete, robust_pca
 from torchstarm.recovery._impute import ImputationResult, impute
-from torchstarm.recovery._robust_pca import RobustPCAResult, robust_pca
+from torchstarm.recovery._results import CompletionResult, RobustPCAResult
 
 if TYPE_CHECKING:
     from torchstarm import datasets, io, linalg, nn, plot, sdp, sos, symmetry

@@ -12,7 +12,14 @@ from types import ModuleType
 from typing import Any
 
 # "old.module.Name": "present.module.Name", both within torchstarm. Rows are never removed.
-MOVED: dict[str, str] = {}
+MOVED: dict[str, str] = {
+    "recovery._batch.Start": "recovery._results.Start",
+    "recovery._complete.CompletionResult": "recovery._results.CompletionResult",
+    "recovery._robust_pca.RobustPCAResult": "recovery._results.RobustPCAResult",
+    # A pickled `functools.partial`, or an object that holds one of these, names the function.
+    "recovery._complete.complete": "recovery._api.complete",
+    "recovery._robust_pca.robust_pca": "recovery._api.robust_pca",
+}
 
 
 class _OldModules:

@@ -12,11 +12,11 @@ import torch
 
 from tests.devices.calls import CALLS, Data, with_marks
 from tests.devices.modes import Waits
-from torchstarm.recovery._solver import _Phase
+from torchstarm._iterative import loop
 from torchstarm.sdp import _admm, _interior_point
 
+ITERATED = [name for name in CALLS if name.startswith(("complete", "robust_pca"))]
 LOOPS = {
-    **{name: _Phase.run for name in CALLS if name.startswith(("complete", "robust_pca"))},
     "sdp.solve[admm]": _admm.run,
     "sdp.solve[polynomial]": _admm.run,
     "sdp.solve[interior_point]": _interior_point.run,
@@ -35,11 +35,11 @@ def lines_of(function, kind, marker=""):
     return found
 
 
-def watched(name):
+def watched(name, function):
     threads, data = torch.get_num_threads(), Data("cpu")
     torch.set_num_threads(1)  # worker threads would escape the mode
     try:
-        with torch.no_grad(), Waits(LOOPS[name]) as waits:
+        with torch.no_grad(), Waits(function) as waits:
             CALLS[name].work(data)
     finally:
         torch.set_num_threads(threads)
@@ -51,15 +51,19 @@ def is_a_check(loop, functions, line):
         # It checks at every iteration, also that its factorisation went through. The step does not.
         return not functions or functions[0].startswith(("Monitor.", "Factor.", "offer"))
     inside = lines_of(loop, (ast.For, ast.While))
-    marker = "next_check" if loop is _Phase.run else "_CHECK_EVERY"
-    return line not in inside or line in lines_of(loop, ast.If, marker)
+    return line not in inside or line in lines_of(loop, ast.If, "_CHECK_EVERY")
 
 
-@pytest.mark.parametrize(
-    "name", with_marks(LOOPS, "complete", "sdp.solve[admm]", "sdp.solve[interior_point]")
-)
+@pytest.mark.parametrize("name", with_marks(ITERATED, "complete"))
+def test_the_steps_between_checks_never_wait(name):
+    waits = watched(name, loop._steps)
+    assert waits.operators > 200
+    assert not waits.places
+
+
+@pytest.mark.parametrize("name", with_marks(LOOPS, "sdp.solve[admm]", "sdp.solve[interior_point]"))
 def test_a_loop_waits_only_at_its_checks(name):
-    waits = watched(name)
+    waits = watched(name, LOOPS[name])
     assert waits.operators > 500
     assert waits.places
     for what, functions, line in waits.places:

@@ -11,7 +11,7 @@ import torch.distributed as dist
 import torchstarm as ts
 from tests import reference
 from tests.recovery.problems import problem, solve
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm.recovery._processes import Processes
 
 TOL = 1e-3
@@ -87,7 +87,7 @@ def main(rank, count, folder):
     torch.save(report, folder / f"{rank}.pt")
 
     if rank == count - 1:
-        Budget.is_late = lambda _: os._exit(9)  # dies in the middle of an iteration
+        Options.is_late = lambda _: os._exit(9)  # dies in the middle of an iteration
     for mask in (entries, tubes):
         print(error_of(lambda mask=mask: ts.complete(Y, mask, group=group)), flush=True)
 

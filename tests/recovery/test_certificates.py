@@ -11,7 +11,7 @@ from tests.recovery import problems
 from tests.recovery.problems import MASKS, MODELS, assert_certified, problem, solve
 from tests.reference import H, N, assert_close
 from torchstarm.kernels.paths import KERNELS
-from torchstarm.recovery import _model
+from torchstarm.recovery import _splittings
 
 NAN = math.nan
 
@@ -30,7 +30,7 @@ def grid(kinds, quick=()):
     ("M", "norm"),
     [("identity", 34**0.5 + 2), (H, 29**0.5 + 13**0.5), (2**0.5 * H, 58**0.5 + 26**0.5)],
 )
-def test_a_fully_observed_tensor_is_its_own_completion_e11(M, norm, device):
+def test_a_fully_observed_tensor_is_its_own_completion(M, norm, device):
     Y = torch.tensor([[[1, 0], [2, 1]], [[3, 1], [4, 0]]], dtype=torch.float64, device=device)
     result = ts.complete(Y, M=M, tol=1e-8)
     assert torch.equal(result.X, Y)
@@ -47,7 +47,7 @@ def test_a_fully_observed_tensor_is_its_own_completion_e11(M, norm, device):
         (H, 0, (0, 1), 17**0.5 + 5**0.5),
     ],
 )
-def test_the_worked_completions_e12(M, given, tube, norm, device):
+def test_the_worked_completions_have_their_known_values(M, given, tube, norm, device):
     Y = torch.tensor([[[3, 1], [1, 2]], [[2, 0], [given, NAN]]], dtype=torch.float64, device=device)
     result = ts.complete(Y, M=M, tol=1e-10)
     assert_close(result.X[1, 1], tube, 1e-4)
@@ -78,7 +78,7 @@ class TestBoundsEncloseTheOptimum:
         check_against_cvxpy(model, kind, mask, torch.complex128, device)
 
     def test_without_room_for_a_matrix_per_tube(self, mask, device, monkeypatch):
-        monkeypatch.setattr(_model, "_OBLIQUE_BYTES", 0)
+        monkeypatch.setattr(_splittings, "_OBLIQUE_BYTES", 0)
         check_against_cvxpy("plain", "invertible", mask, torch.float64, device)
 
 

@@ -62,6 +62,7 @@ def stretched(digits, n3=4):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:kernel=.* has no effect")
 def test_an_ill_conditioned_transform(device):
     Y, mask = problems.problem("entries", (6, 5, 4), device=device)
     for model, digits in [("plain", 5), ("smooth", 2)]:

@@ -8,7 +8,7 @@ from tests import reference
 from tests.recovery import problems
 from tests.recovery.problems import MASKS, MODELS, problem, solve
 from tests.reference import assert_close
-from torchstarm.recovery import _model
+from torchstarm.recovery import _splittings
 
 STEP = 1e-4
 CASES = [
@@ -66,7 +66,7 @@ def test_the_default_weight_moves_with_the_transform(device):
 
 @pytest.mark.slow
 def test_gradients_without_room_for_a_matrix_per_tube(device, monkeypatch):
-    monkeypatch.setattr(_model, "_OBLIQUE_BYTES", 0)
+    monkeypatch.setattr(_splittings, "_OBLIQUE_BYTES", 0)
     check_gradients("plain", "entries", "invertible", device)
 
 

@@ -133,6 +133,29 @@ def test_masks_broadcast_over_one_tensor_and_batches_may_be_empty():
     assert (empty.sparse.shape, empty.objective.shape, empty.status) == ((0, 5, 4, 3), (0,), [])
 
 
+@pytest.mark.parametrize("M", ["dct", "dft", "invertible"])
+@pytest.mark.parametrize("kind", MASKS)
+@pytest.mark.parametrize("model", MODELS)
+def test_an_empty_batch_gives_empty_answers_and_gradients(model, kind, M):
+    (Y, mask), M = problem(kind, dtype=torch.float32), reference.transform(M, 3)[0]
+    X, result = solve(model, Y.requires_grad_().expand(2, 0, 5, 4, 3), mask, M)
+    assert (X.shape, result.gap.shape, result.history.shape) == ((2, 0, 5, 4, 3), (2, 0), (0, 2))
+    assert solve(model, X.detach(), mask, M, warm_start=result)[1].status == [[], []]
+    X.sum().backward()
+    assert not Y.grad.any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rough_kernel_that_cannot_run_is_reported():
+    (Y, entries), M = problem("entries"), reference.transform("invertible", 3)[0]
+    with pytest.warns(UserWarning, match="kernel='subspace' has no effect.*row-orth") as caught:
+        X = ts.complete(Y, entries, M, kernel="subspace").X
+    assert [warning.filename for warning in caught] == [__file__]
+    assert X.equal(ts.complete(Y, entries, M, kernel="exact").X)
+    assert ts.complete(Y, problem("tubes")[1], M, kernel="subspace").converged
+    assert ts.complete(*problem("entries", (12, 12, 3)), M, tol=0.1).converged
+
+
 @pytest.mark.parametrize("kind", MASKS)
 @pytest.mark.parametrize("model", ["plain", "smooth", "noise", "robust"])
 def test_an_item_with_no_data_does_not_spoil_its_batch(model, kind, device):

@@ -13,7 +13,7 @@ import pytest
 
 from torchstarm._streaming.workspace import Workspace, open_workspace
 from torchstarm.cli import main
-from torchstarm.recovery._batch import Batch
+from torchstarm.recovery import _pipeline
 
 RANDOM = np.random.default_rng(0)
 TRUTH = np.einsum("ir,jr,kr->ijk", *(RANDOM.random((size, 2)) for size in (12, 10, 7)))
@@ -74,7 +74,7 @@ def test_completion_solves_only_what_is_left(report, records, resumed):
     interrupt(f"{COMPLETE} -o out.npy", records)
     assert not os.path.exists("out.npy")
     assert os.path.exists("out.npy.partial") == (records > 0)
-    with before_each(Batch, "solve", lambda call: None) as solves:
+    with before_each(_pipeline, "solve", lambda call: None) as solves:
         found = report(f"{COMPLETE} -o out.npy")
     assert (found["resumed"], len(solves)) == (resumed, found["chunks"] - resumed)
     assert all(found[name] == expected[name] for name in ("objective", "gap", "iterations"))
@@ -139,7 +139,7 @@ def test_chunks_that_the_clock_cut_short_are_solved_again(report):
 
 
 def test_an_input_that_changes_meanwhile_gives_no_output(refusal, report):
-    with before_each(Batch, "solve", lambda call: os.utime("in.npy", (call, call))):
+    with before_each(_pipeline, "solve", lambda call: os.utime("in.npy", (call, call))):
         assert "changed while" in refusal(f"{COMPLETE} -o out.npy")
     assert not os.path.exists("out.npy")
     assert report(f"{COMPLETE} -o out.npy")["resumed"] == 4  # its content is the same after all

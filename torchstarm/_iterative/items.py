@@ -39,7 +39,7 @@ def _select(value: Any, index: Tensor | slice, may_be_shared: bool) -> Any:
 class Ranks:
     """The processes that each hold a part of every problem. This base class is a single one."""
 
-    count = 1
+    rank, count = 0, 1
 
     def sum(self, values: Tensor) -> Tensor:
         return values
@@ -53,6 +53,11 @@ class Ranks:
 
     def dot(self, first: Tensor, second: Tensor) -> Tensor:
         return self.sum(dot(first, second))
+
+    def largest(self, sizes: Tensor) -> Tensor:
+        """The largest of each item's entries, of which this process may hold none."""
+        rows = sizes.flatten(1)
+        return self.max(rows.amax(1) if rows.shape[1] else rows.new_zeros(len(rows)))
 
     def norm(self, values: Tensor) -> Tensor:
         return self.sum(norm(values) ** 2).sqrt()

@@ -5,10 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-from torchstarm._iterative import status
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Progress
 from torchstarm._streaming.mapped import Source, Target
 from torchstarm._streaming.store import SliceStore, counted, slice_dtype
@@ -16,11 +14,12 @@ from torchstarm._streaming.survey import Survey
 from torchstarm._streaming.workspace import open_workspace
 from torchstarm.kernels import precision
 from torchstarm.linalg._compression import snapshot
+from torchstarm.recovery import _pipeline
+from torchstarm.recovery._certificate import Bounds, Certificate, certify
 from torchstarm.recovery._coverage import check_coverage
-from torchstarm.recovery._layout import BySlices, aim, domain_of
-from torchstarm.recovery._model import Model
-from torchstarm.recovery._recover import judge, size_of
-from torchstarm.transforms._transform import TransformLike
+from torchstarm.recovery._layout import BySlices
+from torchstarm.recovery._models import Model
+from torchstarm.transforms._transform import TransformLike, open_domain
 
 # Copies of its state, in double, that the solver holds at its peak; 16 are the acceleration's.
 _SOLVER_COPIES = 48
@@ -30,11 +29,7 @@ _SOLVER_COPIES = 48
 class Streamed:
     """The certificate of `ts.complete`, and how many of the chunks an earlier run had finished."""
 
-    status: status.Statuses
-    objective: Tensor
-    lower_bound: Tensor
-    gap: Tensor
-    iterations: Tensor
+    certificate: Certificate
     chunks: int
     resumed: int
 
@@ -45,19 +40,17 @@ def complete(
     found: Survey,
     M: TransformLike,
     smooth: tuple[int, ...],
-    budget: Budget,
+    options: Options,
     output: Path,
     overwrite: bool,
-    progress: bool | None,
 ) -> Streamed:
-    grid, model, device = source.grid, Model(smooth), source.device
-    observed = grid.fold(found.observed)[None, ..., None]
-    check_coverage(observed[0], model.smooth, M)
-    # One tube stands in for the tensor, so that every slice is set up as it is in memory.
-    tube = torch.zeros(1, 1, 1, grid.shape[-1], dtype=source.dtype, device=device)
-    domain, target = domain_of(tube, M), aim(budget.tol, source.dtype)
-    layout = BySlices(tube, observed[:, :1, :1], M, domain)
-    template = replace(layout.batch(model, target), order=min(grid.shape[:2]))
+    grid, dtype, device, progress = source.grid, source.dtype, source.device, options.progress
+    domain = open_domain(
+        M, grid.shape[-1], dtype, device, working=precision.reliable(dtype, device)
+    )
+    layout = BySlices(M, domain, Model("complete", smooth=smooth), grid.shape, dtype, options.tol)
+    observed = grid.fold(found.observed)[..., None]
+    check_coverage(observed, smooth, M)
     state = grid.tubes * precision.widest(slice_dtype(domain), device).itemsize
     chunks = source.allowance.chunks(domain.count, _SOLVER_COPIES * (len(smooth) + 1) * state)
     settings = {
@@ -65,30 +58,28 @@ def complete(
         "holes": found.observed,
         "transform": snapshot(M, domain.n3),
         "smooth": smooth,
-        "tol": budget.tol,
-        "max-iter": budget.max_iter,
+        "tol": options.tol,
+        "max-iter": options.max_iter,
         "precision": str(domain.dtype),
         "memory": chunks[0].stop,
     }
 
     with open_workspace(output, source.path, settings, overwrite) as work:
         given, solved = (SliceStore(work, name, grid, domain, chunks) for name in ("in", "out"))
-        stores = 1 if budget.deadline == math.inf else 2
+        stores = 1 if options.deadline == math.inf else 2
         result_bytes = grid.shape.numel() * domain.result_dtype.itemsize
         work.require_space(stores * given.nbytes + result_bytes)
         peaks = given.fill(source, found.observed, progress)
-        slack = layout.slack(replace(template, Y=peaks[:, None, None, None]), target)
+        slack = layout.slack(peaks[:, None, None, None])
 
-        def solve(chunk: slice, bar: Progress) -> dict[str, Tensor]:
-            Y = given.read(chunk)[..., None]
-            batch = replace(template, Y=Y, observed=observed.expand(len(Y), -1, -1, -1))
-            solution = batch.solve(slack[chunk], replace(budget, tol=target), "auto", None, bar)
-            solved.write(chunk, solution.X[..., 0])
-            names = ("upper", "lower", "iterations", "codes")
-            bounds = {name: getattr(solution, name) for name in names}
+        def solve(chunk: slice, bar: Progress) -> Bounds:
+            batch = layout.batch(given.read(chunk)[..., None], observed, slack[chunk])
+            run = _pipeline.solve(batch, replace(options, tol=layout.aim), bar)
+            solved.write(chunk, run.best.X[..., 0])
+            bounds = _pipeline.bounds_of(run)
             # What the clock cut short is not finished: a later run may have time for it.
-            if not budget.is_late():
-                work.record(f"out-{chunk.start}", **bounds)
+            if not options.is_late():
+                work.record(f"out-{chunk.start}", **bounds._asdict())
                 given.discard(chunk)
             return bounds
 
@@ -98,7 +89,7 @@ def complete(
                 if earlier := work.recall(f"out-{chunk.start}", device):
                     resumed += 1
                     bar.advance()
-                parts.append(earlier or solve(chunk, bar))
+                parts.append(Bounds(**earlier) if earlier else solve(chunk, bar))
 
         built = Target(work.folder / "result.npy", grid, domain.result_dtype)
         for block in counted("write", source.blocks, progress):
@@ -108,10 +99,6 @@ def complete(
         source.check_unchanged()
         work.publish(work.folder / "result.npy", output, overwrite)
 
-    joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-    upper, lower = (layout.total(joined[name])[0] for name in ("upper", "lower"))
-    size = size_of(upper.new_tensor(found.largest), grid.shape, domain)
-    is_out_of_budget = (joined["codes"] == status.MAX_ITER).any()
-    gap, codes = judge("complete", upper, lower, size, is_out_of_budget, budget.tol, source.dtype)
-    iterations = joined["iterations"].max()
-    return Streamed(status.decode(codes), upper, lower, gap, iterations, len(chunks), resumed)
+    bounds = Bounds(*map(torch.cat, zip(*parts, strict=True)))
+    certificate = certify(layout, bounds, bounds.upper.new_tensor(found.largest))
+    return Streamed(certificate, len(chunks), resumed)

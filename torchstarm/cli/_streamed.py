@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm._memory import available_memory, format_bytes
 from torchstarm._streaming import completion, compression
 from torchstarm._streaming.mapped import Source
@@ -19,8 +19,8 @@ from torchstarm._warnings import warn
 from torchstarm.cli import _reading, _report
 from torchstarm.cli._report import Report
 from torchstarm.io._formats import open_variables, suffix_of
-from torchstarm.recovery._complete import as_axes
-from torchstarm.recovery._recover import MAX_ITER_DEFAULT
+from torchstarm.recovery._api import as_axes
+from torchstarm.recovery._method import MAX_ITER_DEFAULT
 from torchstarm.transforms._transform import TransformLike
 
 # What a command takes in memory, in copies of its tensor.
@@ -64,7 +64,7 @@ def complete(arguments: Namespace) -> Report:
     start = time.perf_counter()
     tol = 1e-3 if arguments.tol is None else arguments.tol
     max_iter = MAX_ITER_DEFAULT if arguments.max_iter is None else arguments.max_iter
-    budget = Budget.starting_now(tol, max_iter, arguments.time_limit)
+    options = Options.starting_now(tol, max_iter, arguments.time_limit, progress=arguments.progress)
     source = _source(arguments)
     mask, code = _reading.mask(arguments, source.grid.shape), _reading.code(arguments)
     found = survey(source, mask, code, arguments.progress)
@@ -73,10 +73,10 @@ def complete(arguments: Namespace) -> Report:
 
     M = _transform(arguments, source, found)
     result = completion.complete(
-        source, found, M, smooth, budget, arguments.output, arguments.force, arguments.progress
+        source, found, M, smooth, options, arguments.output, arguments.force
     )
-    figures = {"shape": source.grid.shape, "observed": found.share, **_report.certificate(result)}
-    return figures | _ending(arguments, result, start)
+    figures = {"shape": source.grid.shape, "observed": found.share}
+    return figures | _report.certificate(result.certificate) | _ending(arguments, result, start)
 
 
 def compress(arguments: Namespace) -> Report:

@@ -4,14 +4,12 @@ Solvers start on a rough path in single precision, and finish and certify on the
 evidence for each choice is in docs/devices.md.
 """
 
-from typing import Protocol
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import check_choice
-from torchstarm.kernels import decompositions, elimination, polynomial, precision
-from torchstarm.kernels.spectral import from_eigenpairs
+from torchstarm.kernels import decompositions, elimination, polynomial, precision, spectral
 from torchstarm.kernels.subspace import Subspace
 
 KERNELS = ("auto", "exact", "subspace", "polynomial")
@@ -26,7 +24,6 @@ _LARGEST_BATCHED = 32
 
 def choose(kernel: str, device: torch.device, order: int) -> str:
     """The path to start on, for matrices whose shorter side is `order`."""
-    check_choice(kernel, "kernel", KERNELS)
     if kernel != "auto":
         return kernel
     if device.type == "cpu":
@@ -39,9 +36,9 @@ class Shrinker(Protocol):
 
     def __call__(self, matrices: Tensor, tau: Tensor) -> Tensor: ...
 
-    def keep(self, index: Tensor) -> None:
-        """Only these items will be passed from now on."""
-        return
+    def select(self, index: Tensor) -> Self:
+        """The shrinker for some of the items."""
+        return self
 
     def adapt(self) -> None:
         """Called at convergence checks, where a synchronisation costs nothing extra."""
@@ -60,15 +57,10 @@ def project_psd(matrices: Tensor, kernel: str) -> Tensor:
     if order == 1:
         return matrices.real.clamp_min(0).to(matrices.dtype)
     if kernel == "exact":
-        return _project_by_eigh(matrices)
+        return spectral.project_psd(matrices)
     by_products = _products_win(matrices) if kernel == "auto" else kernel == "polynomial"
-    project = polynomial.project_psd if by_products else _project_by_eigh
+    project = polynomial.project_psd if by_products else spectral.project_psd
     return project(matrices.to(precision.fastest(matrices.dtype, device))).to(matrices.dtype)
-
-
-def _project_by_eigh(matrices: Tensor) -> Tensor:
-    values, vectors = decompositions.eigh(matrices)
-    return from_eigenpairs(values.relu(), vectors)
 
 
 def lowest_eigenvalues(matrices: Tensor) -> Tensor:
@@ -128,22 +120,11 @@ class _Exact(Shrinker):
 
     def __call__(self, matrices: Tensor, tau: Tensor) -> Tensor:
         self._last = matrices, tau
-        if self._gram_suffices:
-            return _shrink_by_gram(matrices, tau)
-        U, values, Vh = decompositions.svd(matrices)
-        return (U * (values - tau[..., None]).clamp_min(0)[..., None, :]) @ Vh
+        route = spectral.shrink_by_gram if self._gram_suffices else spectral.shrink_by_svd
+        return route(matrices, tau)[0]
 
     def adapt(self) -> None:
         if self._last is not None and self._last[1].numel():
             matrices, tau = self._last
             ratio = float((torch.linalg.matrix_norm(matrices) / tau).max())
             self._gram_suffices = precision.epsilon(matrices.dtype) * ratio**2 < self._tol / 100
-
-
-def _shrink_by_gram(matrices: Tensor, tau: Tensor) -> Tensor:
-    """Through `eigh` of AᴴA: half the cost of an SVD, with errors of eps·σ₁²/τ."""
-    if matrices.shape[-2] < matrices.shape[-1]:
-        return _shrink_by_gram(matrices.mH, tau).mH
-    squares, vectors = decompositions.eigh(matrices.mH @ matrices)
-    kept = 1 - (squares / tau[..., None] ** 2).clamp_min(1).rsqrt()
-    return matrices @ ((vectors * kept[..., None, :]) @ vectors.mH)

@@ -4,7 +4,8 @@ Their derivatives are divided differences in the singular basis or eigenbasis, w
 gap between two values is divided by. A backward pass takes matrix products only.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,6 +33,32 @@ def shrink(matrices: Tensor, tau: Tensor) -> Tensor:
     result, *factors = _shrink(matrices.detach(), tau.detach(), with_factors=True)
     pullback = _shrink_pullback(tau.detach()[..., None], *factors)
     return attach(pullback, [matrices, tau], result)[0]
+
+
+def shrink_by_svd(matrices: Tensor, tau: Tensor, with_factors: bool = False) -> Sequence[Tensor]:
+    """The result of `shrink` without autograd, then U, S and Vᴴ if they are wanted."""
+    U, values, Vh = decompositions.svd(matrices)
+    result = (U * (values - tau[..., None]).clamp_min_(0)[..., None, :]) @ Vh
+    return (result, U, values, Vh) if with_factors else (result,)
+
+
+def shrink_by_gram(matrices: Tensor, tau: Tensor, with_factors: bool = False) -> Sequence[Tensor]:
+    """The same through `eigh` of AᴴA in double: half the cost, with errors of ε·σ₁²/τ.
+
+    Only tall matrices have factors. U·S and V are accurate, but small values and their U are not.
+    """
+    if matrices.shape[-2] < matrices.shape[-1]:
+        return (shrink_by_gram(matrices.mH, tau)[0].mH,)
+    dtype, double = matrices.dtype, matrices.to(precision.widest(matrices.dtype, matrices.device))
+    squares, V = decompositions.eigh(double.mH @ double)
+    kept = 1 - (squares / tau[..., None].to(squares.dtype) ** 2).clamp_min(1).rsqrt()
+    narrow, real = V.to(dtype), precision.real_of(dtype)
+    result = matrices @ ((narrow * kept[..., None, :].to(real)) @ narrow.mH)
+    if not with_factors:
+        return (result,)
+    # Values lost in the rounding of the squares are far below τ, and only must not be zero.
+    values = squares.maximum(squares[..., -1:] * precision.epsilon(squares.dtype) ** 2).sqrt()
+    return result, (double @ V).div_(values[..., None, :]).to(dtype), values.to(real), narrow.mH
 
 
 def project_psd(matrices: Tensor) -> Tensor:
@@ -65,23 +92,16 @@ def _ramp_slopes(values: Tensor) -> Tensor:
 
 def _shrink(matrices: Tensor, tau: Tensor, with_factors: bool) -> Sequence[Tensor]:
     """For tall matrices: the result, then U, S and Vᴴ if wanted, each matrix by its best route."""
-
-    def by_route(svd: Callable[[Tensor], Sequence[Tensor]], *group: Tensor) -> Sequence[Tensor]:
-        def work(part: Tensor, tau: Tensor) -> Sequence[Tensor]:
-            U, values, Vh = svd(part)
-            result = (U * (values - tau[..., None]).clamp_min_(0)[..., None, :]) @ Vh
-            return (result, U, values, Vh) if with_factors else (result,)
-
-        return map_matrices(work, *group)
-
+    by_svd = partial(map_matrices, partial(shrink_by_svd, with_factors=with_factors))
+    by_gram = partial(map_matrices, partial(shrink_by_gram, with_factors=with_factors))
     if matrices.shape[-1] < _SHORTEST_FOR_GRAM or matrices.device.type != "cpu":
-        return by_route(decompositions.svd, matrices, tau)
+        return by_svd(matrices, tau)
     safe = _survives_squaring(matrices, tau)
     if safe.all():
-        return by_route(_svd_by_gram, matrices, tau)
+        return by_gram(matrices, tau)
     # The routes are threaded one after the other, because the costly matrices tend to be adjacent.
-    exact = by_route(decompositions.svd, matrices[~safe], tau[~safe])
-    quick = by_route(_svd_by_gram, matrices[safe], tau[safe])
+    exact = by_svd(matrices[~safe], tau[~safe])
+    quick = by_gram(matrices[safe], tau[safe])
     merged = [part.new_empty(*safe.shape, *part.shape[1:]) for part in exact]
     for whole, exact_part, quick_part in zip(merged, exact, quick, strict=True):
         whole[~safe], whole[safe] = exact_part, quick_part
@@ -94,16 +114,6 @@ def _survives_squaring(matrices: Tensor, tau: Tensor) -> Tensor:
     norms = torch.linalg.matrix_norm(matrices, dtype=double)
     allowed = max(_GRAM_ERROR, precision.epsilon(matrices.dtype)) / precision.epsilon(double)
     return (norms / allowed <= tau) & (norms > _SQUARABLE[0]) & (norms < _SQUARABLE[1])
-
-
-def _svd_by_gram(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """An ascending SVD in which U·S and V are accurate, but small values and their U are not."""
-    dtype, double = matrices.dtype, matrices.to(precision.widest(matrices.dtype, matrices.device))
-    squares, V = decompositions.eigh(decompositions.gram(double))
-    # Values lost in the rounding of the squares are far below τ, and only must not be zero.
-    values = squares.maximum(squares[..., -1:] * precision.epsilon(squares.dtype) ** 2).sqrt()
-    U = (double @ V).div_(values[..., None, :])
-    return U.to(dtype), values.to(precision.real_of(dtype)), V.mH.to(dtype)
 
 
 def _shrink_pullback(tau: Tensor, U: Tensor, values: Tensor, Vh: Tensor) -> Pullback:

@@ -6,6 +6,9 @@ diagonal, and one damped rotation takes the directions most of the way to its ei
 sequence of matrices that converges, the result converges to the exact one.
 """
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -42,9 +45,11 @@ class Subspace:
         )
         return shrunk
 
-    def keep(self, index: Tensor) -> None:
+    def select(self, index: Tensor) -> Self:
+        chosen = copy.copy(self)
         if self._directions is not None and self._values is not None:
-            self._directions, self._values = self._directions[index], self._values[index]
+            chosen._directions, chosen._values = self._directions[index], self._values[index]
+        return chosen
 
     def adapt(self) -> None:
         """Match the number of directions to the ranks just seen. This synchronises."""

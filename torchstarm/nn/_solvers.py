@@ -11,7 +11,7 @@ from torchstarm._iterative.status import ConvergenceWarning
 from torchstarm._warnings import warn
 from torchstarm.nn import _cvxpylayers
 from torchstarm.nn._layers import Layer
-from torchstarm.recovery._complete import complete
+from torchstarm.recovery._api import complete
 from torchstarm.transforms._transform import TransformLike
 
 BACKENDS = ("native", "cvxpylayers")

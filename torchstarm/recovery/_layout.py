@@ -1,11 +1,17 @@
-"""How a batch of tensors becomes a batch of independent problems, and how their gaps add up."""
+"""How a batch of tensors becomes a batch of independent problems, and how their answers add up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchstarm._iterative.items import PerItem
 from torchstarm.kernels import precision
-from torchstarm.recovery._batch import Batch
-from torchstarm.recovery._model import Model
+from torchstarm.recovery._models import Model
+from torchstarm.recovery._splittings import choose_splitting
+from torchstarm.recovery._splittings.isometric import Splitting
 from torchstarm.transforms._basis import Basis, SingleSlice
 from torchstarm.transforms._domain import Domain
 from torchstarm.transforms._transform import TransformLike, open_domain
@@ -14,83 +20,125 @@ from torchstarm.transforms._transform import TransformLike, open_domain
 _SLACK_SHARE = 1e-3
 # What rounding the answer to its dtype may add to the gap, in epsilons.
 _ROUNDING = 8
+# The share of tol kept for rounding X to single precision, which its differences feel far more.
+_SMOOTH_MARGIN = 0.1
 
 
-class Coupled:
-    """Each tensor of the batch is one problem."""
+@dataclass
+class Batch(PerItem):
+    """Problems `(items, n1, n2, n3)`, each to be solved until upper − lower ≤ tol·upper + slack.
 
-    def __init__(self, Y: Tensor, observed: Tensor, M: TransformLike, domain: Domain) -> None:
-        self.Y, self.observed, self.M, self.domain = Y, observed, M, domain
-        self.order = min(Y.shape[1:3])
+    `guess` is a warm start's X, and `Z` and `tau` are its state.
+    """
 
-    def batch(self, model: Model, tol: float) -> Batch:
-        def basis(dtype: torch.dtype) -> Basis:
-            return Basis(open_domain(self.M, self.domain.n3, dtype, self.Y.device))
+    per_item = ("Y", "observed", "slack", "guess", "Z", "tau")
 
+    Y: Tensor
+    observed: Tensor
+    slack: Tensor
+    model: Model
+    basis: Callable[[torch.dtype], Basis]
+    splitting: Callable[..., Splitting]
+    is_isometric: bool
+    guess: Tensor | None = None
+    Z: Tensor | None = None
+    tau: Tensor | None = None
+
+    def split(self, basis: Basis, differentiable: bool) -> Splitting:
+        """The splitting of the scaled problems, in the precision of `basis` and on its ranks."""
+        Y, observed = (basis.ranks.share(part, 1) for part in (self.Y, self.observed))
+        term = self.model.term(Y.to(basis.domain.dtype), observed, basis, self.model.level)
+        return self.splitting(term, basis, differentiable)
+
+
+@dataclass
+class Layout:
+    """Each tensor of the user's `shape` is one problem. `margin` is set aside from `tol`."""
+
+    by_slices: ClassVar[bool] = False
+
+    M: TransformLike
+    domain: Domain
+    model: Model
+    shape: torch.Size
+    dtype: torch.dtype
+    tol: float
+    margin: float = 0.0
+
+    @property
+    def rounding(self) -> float:
+        return _ROUNDING * precision.epsilon(precision.at_least_single(self.dtype))
+
+    @property
+    def aim(self) -> float:
+        """The gap to iterate to, which leaves room for the slack and for rounding the answer."""
+        return max((1 - 2 * _SLACK_SHARE) * (self.tol - self.margin) - self.rounding, self.rounding)
+
+    def batch(self, problems: Tensor, observed: Tensor, slack: Tensor) -> Batch:
         # A nearly orthogonal M is treated as one only if the tolerance cannot tell them apart.
-        isometric = self.domain.is_row_orthogonal(min(tol / 100, 1e-5))
-        Y = self.to_problems(self.Y)
-        return Batch(Y, self.observed, model.sized_for(Y), basis, isometric, self.order)
+        isometric = self.by_slices or self.domain.is_row_orthogonal(min(self.aim / 100, 1e-5))
+        observed = observed.reshape(-1, *observed.shape[-3:])
+        observed = observed.repeat_interleave(len(problems) // max(len(observed), 1), 0)
+        splitting = choose_splitting(self.model, isometric, problems)
+        return Batch(problems, observed, slack, self.model, self.basis, splitting, isometric)
 
-    def slack(self, batch: Batch, tol: float) -> Tensor:
-        return torch.zeros(len(batch.Y), dtype=self.domain.real_dtype, device=self.Y.device)
+    def basis(self, dtype: torch.dtype) -> Basis:
+        return Basis(open_domain(self.M, self.domain.n3, dtype, self.domain.device))
+
+    def slack(self, problems: Tensor) -> Tensor:
+        return problems.new_zeros(len(problems), dtype=self.domain.real_dtype)
 
     def to_problems(self, X: Tensor) -> Tensor:
-        return X.to(self.domain.dtype)
+        return X.to(self.domain.dtype).reshape(-1, *self.shape[-3:])
 
     def from_problems(self, X: Tensor) -> Tensor:
-        return X.to(self.domain.result_dtype)
+        return X.to(self.domain.result_dtype).reshape(self.shape)
+
+    def by_tensor(self, values: Tensor) -> Tensor:
+        """`(problems,) -> (..., problems of each tensor)`."""
+        return values.reshape(*self.shape[:-3], self.domain.count if self.by_slices else 1)
 
     def total(self, values: Tensor) -> Tensor:
         """Add up each tensor's problems."""
-        return values
-
-    def largest(self, values: Tensor) -> Tensor:
-        return values
+        return values.reshape(self.shape[:-3])
 
 
-class BySlices(Coupled):
+class BySlices(Layout):
     """Under a mask of whole tubes, each transformed slice is a matrix problem of its own."""
 
-    def batch(self, model: Model, tol: float) -> Batch:
-        def basis(dtype: torch.dtype) -> Basis:
-            return SingleSlice(Domain(1, dtype, dtype, self.Y.device))
+    by_slices = True
 
-        slices = self.to_problems(self.Y)
-        observed = self.observed.repeat_interleave(len(slices) // len(self.Y), 0)
-        return Batch(slices, observed, model, basis, True, self.order)
+    def basis(self, dtype: torch.dtype) -> Basis:
+        return SingleSlice(Domain(1, dtype, dtype, self.domain.device))
 
-    def slack(self, batch: Batch, tol: float) -> Tensor:
-        if batch.model.smooth:  # the differences may be far smaller than the data
-            tol = _ROUNDING * precision.epsilon(batch.Y.dtype) / _SLACK_SHARE
+    def slack(self, problems: Tensor) -> Tensor:
+        share = _SLACK_SHARE * self.aim
+        if self.model.smooth:  # the differences may be far smaller than the data
+            share = _ROUNDING * precision.epsilon(problems.dtype)
         # A slice's largest entry is at most its nuclear norm, so the slack adds up to its share.
-        sizes = torch.linalg.vector_norm(batch.Y.detach(), torch.inf, dim=(1, 2, 3))
-        shares = _SLACK_SHARE * tol * self.total(sizes) / self.domain.n3
-        return shares.repeat_interleave(len(sizes) // len(shares))
+        sizes = torch.linalg.vector_norm(problems.detach(), torch.inf, dim=(1, 2, 3))
+        return (share * self.total(sizes) / self.domain.n3).repeat_interleave(self.domain.count)
 
     def to_problems(self, X: Tensor) -> Tensor:
-        return self.domain.to_slices(X).flatten(0, 1)[..., None]
+        return self.domain.to_slices(X.reshape(-1, *self.shape[-3:])).flatten(0, 1)[..., None]
 
     def from_problems(self, X: Tensor) -> Tensor:
-        return self.domain.from_slices(X[..., 0].unflatten(0, (len(self.Y), -1)))
+        slices = X[..., 0].unflatten(0, (-1, self.domain.count))
+        return self.domain.from_slices(slices).reshape(self.shape)
 
     def total(self, values: Tensor) -> Tensor:
-        return self.domain.sum_over_slices(values.reshape(len(self.Y), -1))
-
-    def largest(self, values: Tensor) -> Tensor:
-        return values.reshape(len(self.Y), -1).amax(1)
+        return self.domain.sum_over_slices(self.by_tensor(values))
 
 
-def domain_of(Y: Tensor, M: TransformLike, smooth: bool = False) -> Domain:
-    """Smooth models are transformed in double, since differences cancel the leading digits."""
-    working = (precision.widest if smooth else precision.reliable)(Y.dtype, Y.device)
-    return open_domain(M, Y.shape[-1], Y.dtype, Y.device, working=working)
-
-
-def rounding_of(dtype: torch.dtype) -> float:
-    return _ROUNDING * precision.epsilon(precision.at_least_single(dtype))
-
-
-def aim(tol: float, dtype: torch.dtype) -> float:
-    """The gap to iterate to, which leaves room for the slack and for rounding the answer."""
-    return max((1 - 2 * _SLACK_SHARE) * tol - rounding_of(dtype), rounding_of(dtype))
+def choose_layout(
+    Y: Tensor, observed: Tensor, M: TransformLike, model: Model, tol: float
+) -> Layout:
+    if 0 in Y.shape[-3:]:
+        raise ValueError(f"Y must have rows and columns, got shape {tuple(Y.shape)}")
+    # Smooth models are transformed in double, since differences cancel the leading digits.
+    working = (precision.widest if model.smooth else precision.reliable)(Y.dtype, Y.device)
+    domain = open_domain(M, Y.shape[-1], Y.dtype, Y.device, working=working)
+    is_single = precision.real_of(Y.dtype) == torch.float32
+    margin = _SMOOTH_MARGIN * tol if model.smooth and is_single else 0
+    by_slices = observed.shape[-1] == 1 and model.term.keeps_observed and 2 not in model.smooth
+    return (BySlices if by_slices else Layout)(M, domain, model, Y.shape, Y.dtype, tol, margin)

@@ -59,7 +59,7 @@ class Processes(Shards):
         parts = zip(received.split(sizes), shapes, strict=True)
         return torch.cat([part.view(shape) for part, shape in parts], join)
 
-    def check_same(self, arguments: dict[str, Any]) -> None:
+    def check_same(self, **arguments: Any) -> None:
         """Ranks that were given different problems would mix them up, or wait for each other."""
         own = torch.tensor([_checksum(value) for value in arguments.values()], device=self._device)
         first, *others = (sums.tolist() for sums in self._gather_equal(own))

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.budget import Budget
-from torchstarm.recovery._complete import CompletionResult, complete
+from torchstarm.recovery._api import complete
 from torchstarm.recovery._imputation.task import Fit, Task, named, principal_axes
+from torchstarm.recovery._results import CompletionResult
 
 # The error settles long before the duality gap does, so M is refitted after this many iterations,
 _ROUND = 15

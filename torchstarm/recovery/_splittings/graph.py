@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchstarm._iterative.items import or_one, spread
 from torchstarm.kernels import decompositions, precision
-from torchstarm.recovery._splitting import Shrink, Splitting
-from torchstarm.recovery._terms import Exact, Noisy
+from torchstarm.recovery._models.exact import Exact
+from torchstarm.recovery._splittings.isometric import Shrink, Splitting
 from torchstarm.transforms._basis import Basis, Shards
 from torchstarm.transforms._fast import dct_matrix
 
@@ -64,7 +64,7 @@ class GraphSplitting(Splitting):
 
     def primal(self, S: Tensor) -> Tensor:
         slices, X = self._split(S)
-        if self._axes and isinstance(self.term, Noisy):
+        if self._axes and not self.term.keeps_observed:
             # If noise explains all variation, the optimum is 0: only an exact constant has no gap.
             is_flat = spread(self.ranks.norm(slices.detach()) == 0, X)
             X = torch.where(is_flat, self._mean(X, torch.ones_like(self.term.seen)), X)

@@ -1,29 +1,23 @@
-"""Tensor completion."""
+"""Tensor completion and robust principal component analysis, as the user calls them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from torch import Tensor
+import torch
 
 from torchstarm._inputs import TensorLike, check_positive
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm._masks import as_observed
 from torchstarm.kernels import precision
-from torchstarm.recovery._model import Model
-from torchstarm.recovery._recover import MAX_ITER_DEFAULT, Certified, recover
+from torchstarm.recovery._method import MAX_ITER_DEFAULT
+from torchstarm.recovery._models import Model
+from torchstarm.recovery._models.exact import Exact
+from torchstarm.recovery._models.noisy import Noisy
+from torchstarm.recovery._models.outliers import Outliers
+from torchstarm.recovery._pipeline import recover
+from torchstarm.recovery._results import CompletionResult, RobustPCAResult
 from torchstarm.transforms._transform import TransformLike
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CompletionResult(Certified):
-    """A completed tensor `X`, with the certificate of its optimality."""
-
-    X: Tensor
-
-    def __repr__(self) -> str:
-        return self._summary(X=self.X)
 
 
 @precision.without_autocast
@@ -72,13 +66,68 @@ def complete(
         >>> result.status, bool((result.X - truth).norm() < 0.01 * truth.norm())
         ('optimal', True)
     """
-    budget = Budget.starting_now(tol, max_iter, time_limit)
-    model = Model(as_axes(smooth), check_positive(noise, "noise", or_zero=True))
-    data, observed = as_observed(Y, mask)
-    X, certificate = recover(
-        "complete", data, observed, M, model, budget, warm_start, progress, kernel, group
+    options = Options.starting_now(
+        tol,
+        max_iter,
+        time_limit,
+        warm_start=warm_start,
+        progress=progress,
+        kernel=kernel,
+        group=group,
     )
-    return CompletionResult(X=X, **certificate)
+    noise = check_positive(noise, "noise", or_zero=True)
+    model = Model("complete", Noisy if noise else Exact, noise, as_axes(smooth))
+    return recover(*as_observed(Y, mask), M, model, options)
+
+
+@precision.without_autocast
+def robust_pca(
+    Y: TensorLike,
+    mask: TensorLike | None = None,
+    M: TransformLike = "dct",
+    *,
+    weight: float | None = None,
+    tol: float = 1e-3,
+    max_iter: int = MAX_ITER_DEFAULT,
+    time_limit: float | None = None,
+    warm_start: RobustPCAResult | TensorLike | None = None,
+    progress: bool | None = None,
+    kernel: str = "auto",
+    group: Any = None,
+) -> RobustPCAResult:
+    """Split `Y` into low M-rank plus sparse: min ‖L‖_{M,*} + weight·‖Y − L‖₁ over observed places.
+
+    `low_rank` also fills the holes, where `sparse` is zero. Both parts and `objective` carry
+    gradients to `Y` and `M`. The other arguments are those of `complete`.
+
+    Args:
+        weight: the price of the sparse part. The default is d/√(p·max(n1, n2)), where p is the
+            share that is observed and d the root mean square of M's row norms (1 if orthogonal).
+
+    Examples:
+        >>> truth = ts.product(torch.randn(40, 1, 3), torch.randn(1, 40, 3), "dct")
+        >>> spikes = 10.0 * (torch.rand(40, 40, 3) < 0.03)
+        >>> result = ts.robust_pca(truth + spikes)
+        >>> bool((result.low_rank - truth).norm() < 0.01 * truth.norm())
+        True
+    """
+    options = Options.starting_now(
+        tol,
+        max_iter,
+        time_limit,
+        warm_start=warm_start,
+        progress=progress,
+        kernel=kernel,
+        group=group,
+    )
+    model = Model("robust_pca", Outliers, 0 if weight is None else check_positive(weight, "weight"))
+    data, observed = as_observed(Y, mask)
+    found = recover(data, observed, M, model, options)
+    sparse = torch.where(observed, data - found.X, 0)
+    if sparse.requires_grad:
+        sparse = torch.where(found.converged[..., None, None, None], sparse, sparse.detach())
+    certified = {name: value for name, value in vars(found).items() if name != "X"}
+    return RobustPCAResult(low_rank=found.X, sparse=sparse, **certified)
 
 
 def as_axes(smooth: Any) -> tuple[int, ...]:

@@ -1,8 +1,4 @@
-"""Douglas–Rachford splittings of min Σₖ weightₖ·‖(KX)ₖ‖_* + f(X).
-
-The state Z is a stack of slices. Its `prox` S shrinks their singular values, which leaves
-(Z − S)/τ as a subgradient of the norm. Z then moves along `step`, which is zero at a solution.
-"""
+"""The splitting for an isometric K. The other splittings override what differs from it."""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -11,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import PerItem, or_one, spread
-from torchstarm.kernels import elimination, paths
-from torchstarm.recovery._terms import Exact
+from torchstarm.kernels import paths
+from torchstarm.recovery._models.exact import Exact
 from torchstarm.transforms._basis import Basis
 
 Shrink = Callable[[Tensor, Tensor], Tensor]
@@ -22,7 +18,7 @@ _OBJECTIVE_ACCURACY = 1e-9
 
 
 class Splitting(PerItem):
-    """The splitting for an isometric K, where the step applies f's prox to the tensor itself.
+    """Its step applies f's prox to the tensor itself.
 
     With `differentiable`, `step` has the right derivative in M too, in every direction.
     """
@@ -88,37 +84,3 @@ class Splitting(PerItem):
     def _dual_from(self, W: Tensor) -> tuple[Tensor, Tensor]:
         V = self.term.dual_feasible(self.basis.adjoint(W))
         return V, self.basis.inverse_adjoint(V)
-
-
-class ObliqueSplitting(Splitting):
-    """Exact observations under any K. Each tube's holes are fitted by its own least squares.
-
-    That stores an n3×n3 matrix per tube, and in return the conditioning of M costs no iterations.
-    """
-
-    per_item = ("term", "_fits")
-
-    def __init__(self, term: Exact, basis: Basis, differentiable: bool = False) -> None:
-        super().__init__(term, basis, differentiable)
-        with torch.no_grad():
-            free = term.free.expand(term.Y.shape)
-            both_free = free[..., :, None] * free[..., None, :]
-            normal = basis.gram() * both_free + torch.diag_embed(1 - free)
-            self._fits = elimination.inv(normal)[0] * both_free
-
-    def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
-        return self.basis.forward(self._nearest(2 * S - Z)) - S
-
-    def primal(self, S: Tensor) -> Tensor:
-        return self._nearest(S)
-
-    def dual(self, Z: Tensor, S: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        return self._dual_from((Z - S + self.step(Z, S, tau)) / spread(tau, Z))
-
-    def _nearest(self, slices: Tensor) -> Tensor:
-        X = self.term.Y
-        # The second pass refines the first, and carries the derivative in M that `_fits` lacks.
-        for _ in range(2):
-            slope = self.basis.adjoint(slices - self.basis.forward(X))
-            X = X + (self._fits @ slope[..., None])[..., 0]
-        return X

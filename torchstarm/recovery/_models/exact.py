@@ -1,0 +1,71 @@
+"""Observed values are kept. The other models override what differs from this one."""
+
+import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import PerItem, as_rows, or_one, spread
+from torchstarm.kernels import precision
+from torchstarm.transforms._basis import Basis
+
+
+class Exact(PerItem):
+    """X equals Y where it is observed.
+
+    Attributes:
+        Y: the data `(items, n1, n2, n3)` over `scale`, zero in the holes.
+        scale: a power of two near each item's largest value, so that dividing by it is exact.
+        seen: 1 where observed, else 0. Products with it are far faster than `torch.where`.
+        size: the term's own number, per item.
+    """
+
+    per_item = ("Y", "scale", "seen", "free", "size")
+    keeps_observed = True
+
+    def __init__(self, Y: Tensor, observed: Tensor, basis: Basis, level: float) -> None:
+        self.ranks, self.seen = basis.ranks, observed.to(precision.real_of(Y.dtype))
+        self.scale = or_one(self.ranks.largest(as_rows(Y.detach()).abs())).log2().floor().exp2()
+        self.Y, self.free = Y / spread(self.scale, Y), 1 - self.seen
+        self.size = self._size_for(level, basis)
+
+    def with_data(self, Y: Tensor) -> Self:
+        """The term for the same data in another precision, or without their gradient."""
+        term, real = copy.copy(self), precision.real_of(Y.dtype)
+        term.Y, term.size = Y, self.size.to(real)
+        term.seen, term.free = self.seen.to(real), self.free.to(real)
+        return term
+
+    def prox(self, X: Tensor, tau: Tensor) -> Tensor:
+        """The minimiser of τ·f plus half the squared distance to X."""
+        return torch.addcmul(self.Y, self.free, X)
+
+    def feasible(self, X: Tensor) -> Tensor:
+        """The nearest point where f is finite."""
+        return self.prox(X, self.size)
+
+    def value(self, X: Tensor) -> Tensor:
+        """f at a feasible point, over the rows that this process holds."""
+        return torch.zeros_like(self.size)
+
+    def dual_feasible(self, V: Tensor) -> Tensor:
+        """The nearest multiplier whose conjugate value is finite. So is that of any fraction."""
+        return self.seen * V
+
+    def dual_penalty(self, V: Tensor) -> Tensor:
+        """What the dual value falls short of ⟨V, Y⟩ by."""
+        return torch.zeros_like(self.size)
+
+    def dual_floor(self, V: Tensor) -> Tensor:
+        """The least that V may be divided by and stay feasible."""
+        return torch.zeros_like(self.size)
+
+    def observed_count(self) -> Tensor:
+        return self.ranks.sum(self.seen.expand(self.Y.shape).sum((1, 2, 3)))
+
+    def _size_for(self, level: float, basis: Basis) -> Tensor:
+        return torch.full_like(self.scale, level)
+
+    def _misfit(self, X: Tensor) -> Tensor:
+        return self.seen * X - self.Y

@@ -1,0 +1,43 @@
+"""Observed values may move by any amount, at a price: robust PCA."""
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import or_one, spread
+from torchstarm.recovery._models.exact import Exact
+from torchstarm.transforms._basis import Basis
+
+
+class Outliers(Exact):
+    """X pays `size` times its absolute difference from Y over the observed places."""
+
+    keeps_observed = False
+
+    def prox(self, X: Tensor, tau: Tensor) -> Tensor:
+        return X - _clip(self._misfit(X), spread(tau * self.size, X))
+
+    def feasible(self, X: Tensor) -> Tensor:
+        return X
+
+    def value(self, X: Tensor) -> Tensor:
+        return self.size * self._misfit(X).abs().flatten(1).sum(1)
+
+    def dual_feasible(self, V: Tensor) -> Tensor:
+        return _clip(self.seen * V, spread(self.size, V))
+
+    def dual_floor(self, V: Tensor) -> Tensor:
+        return self.ranks.largest(V.abs()) / or_one(self.size)
+
+    def _size_for(self, level: float, basis: Basis) -> Tensor:
+        """The weight `level`, or for 0 the standard one."""
+        if level:
+            return super()._size_for(level, basis)
+        n1, n2, n3 = basis.ranks.total(self.Y.shape[1]), *self.Y.shape[2:]
+        share = or_one(self.observed_count()) / (n1 * n2 * n3)
+        return basis.domain.mean_row_norm() / (share * max(n1, n2)).sqrt()
+
+
+def _clip(values: Tensor, limit: Tensor) -> Tensor:
+    if values.is_complex():
+        return values * (limit / torch.maximum(values.abs(), limit))
+    return values.clamp(-limit, limit)

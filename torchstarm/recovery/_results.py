@@ -1,0 +1,66 @@
+"""What `complete` and `robust_pca` return."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchstarm._iterative import status
+from torchstarm._iterative.status import Statuses
+
+
+@dataclass(frozen=True)
+class Start:
+    """What a later solve resumes from: the state (Z, τ) if it fits, and otherwise X."""
+
+    X: Tensor
+    Z: Tensor | None = None
+    tau: Tensor | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certified:
+    """What every recovery model reports. Tensors have the batch's shape.
+
+    Attributes:
+        objective: the value that the returned answer attains.
+        lower_bound: the value of a dual feasible point, below which no answer can be.
+        gap: `(objective - lower_bound) / objective`.
+        status: a `Status`, or nested lists of them for a batch.
+        converged: whether the gap meets the tolerance.
+        iterations: the most that any slice of the item took.
+        history: `(checks, 2)`: the iteration, and the worst estimated gap at that time.
+    """
+
+    objective: Tensor
+    lower_bound: Tensor
+    gap: Tensor
+    status: Statuses
+    converged: Tensor
+    iterations: Tensor
+    history: Tensor
+    _start: Start = field(kw_only=True)
+
+    def _summary(self, **answer: Tensor) -> str:
+        numbers = {"objective": self.objective, "gap": self.gap, "iterations": self.iterations}
+        return status.summary(type(self).__name__, self.status, **answer, **numbers)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CompletionResult(Certified):
+    """A completed tensor `X`, with the certificate of its optimality."""
+
+    X: Tensor
+
+    def __repr__(self) -> str:
+        return self._summary(X=self.X)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RobustPCAResult(Certified):
+    """`low_rank` and `sparse`, which add up to Y where it is observed, and their certificate."""
+
+    low_rank: Tensor
+    sparse: Tensor
+
+    def __repr__(self) -> str:
+        return self._summary()
