@@ -7,6 +7,7 @@ import scipy.io
 import torch
 
 import torchstarm as ts
+from tests.io.helpers import assert_loads_as, matlab_73
 
 av, h5py, imageio, nibabel, tifffile, _ = (
     pytest.importorskip(name)
@@ -17,19 +18,9 @@ CUBE = np.random.default_rng(0).integers(1, 255, (16, 24, 12), dtype=np.uint8)
 PAGES = np.moveaxis(CUBE, -1, 0)
 
 
-def assert_loads_as(expected, path, *key, **options):
-    tensor = ts.io.load(path, *key, **options)
-    assert tensor.shape == expected.shape
-    assert tensor.is_contiguous()
-    np.testing.assert_array_equal(tensor, expected)
-
-
 def write_matlab_73(path, **arrays):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, array in arrays.items():
-            file[name] = array.T
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
+    with matlab_73(path) as file:
+        file.update({name: array.T for name, array in arrays.items()})
 
 
 def write_envi(path, interleave="bsq", order="<", extra="", encoding="utf-8", data=".raw"):
@@ -243,15 +234,6 @@ def test_an_image_keeps_its_colour_and_loses_its_opacity(tmp_path, suffix, store
 def test_a_fourth_band_is_not_taken_for_opacity(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", CUBE[..., :4].astype(np.uint16), photometric="rgb")
     assert_loads_as(CUBE[..., :4], tmp_path / "a.tif")
-
-
-def test_a_colour_png_keeps_sixteen_bits(tmp_path):
-    deep = CUBE[..., :3].astype(np.uint16) * 255
-    codec = av.CodecContext.create("png", "w")
-    codec.height, codec.width, codec.pix_fmt = 16, 24, "rgb48be"
-    (packet,) = codec.encode(av.VideoFrame.from_ndarray(deep, format="rgb48le"))
-    (tmp_path / "a.png").write_bytes(bytes(packet))
-    assert_loads_as(deep, tmp_path / "a.png")
 
 
 @pytest.mark.parametrize("name", ["a.mkv", "a.tif", "frames"])

@@ -6,7 +6,7 @@ import torch
 import torchstarm as ts
 from torchstarm._files import atomic_write
 
-imageio, tifffile, _ = map(pytest.importorskip, ("imageio.v3", "tifffile", "nibabel"))
+imageio, tifffile, nibabel = map(pytest.importorskip, ("imageio.v3", "tifffile", "nibabel"))
 
 LOSSLESS = [".npy", ".npz", ".pt", ".mat", ".tif", ".nii", ".nii.gz"]
 
@@ -30,6 +30,17 @@ def test_a_mask_comes_back(tmp_path, suffix):
     mask = np.random.default_rng(0).random((5, 6, 3)) < 0.5
     ts.io.save(tmp_path / f"a{suffix}", mask)
     np.testing.assert_array_equal(ts.io.load(tmp_path / f"a{suffix}"), mask)
+
+
+@pytest.mark.parametrize("suffix", [".nii", ".NII.GZ"])
+@pytest.mark.parametrize(
+    ("shape", "header_bytes"), [((1, 2, 32767), 348), ((1, 2, 32768), 540), ((40000, 1, 1), 540)]
+)
+def test_nifti_2_is_written_only_for_a_long_axis(tmp_path, suffix, shape, header_bytes):
+    tensor = torch.randn(shape, device="cpu")
+    ts.io.save(tmp_path / f"a{suffix}", tensor)
+    assert nibabel.load(tmp_path / f"a{suffix}").header["sizeof_hdr"] == header_bytes
+    assert ts.io.load(tmp_path / f"a{suffix}").equal(tensor)
 
 
 def test_other_programs_read_what_is_written(tmp_path, device):

@@ -1,43 +1,45 @@
 """ENVI cubes: a text header beside a file of raw values."""
 
-import math
-import re
-import tempfile
+import gzip
+import os
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 import numpy as np
 
-from torchstarm._files import decode_text
+from torchstarm._warnings import warn
+from torchstarm.io._envi_header import Header
+from torchstarm.io._no_data import is_code
 from torchstarm.io._variable import UnreadableError, Variable, Variables, require, truncated
 
 _DATA_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex")
 # The axes of the data file from slowest to fastest: lines, samples and bands.
 _LAYOUTS = {"bsq": "bls", "bil": "lbs", "bip": "lsb"}
-_DEFAULTS = {"byte order": "0", "header offset": "0"}
 
 
 def open_envi(path: Path) -> Variables:
     """`path` is the header, or a data file that has one beside it."""
     envi = require("spectral.io.envi", path)
-    header = _Header(header_of(path) or path, envi)
+    header = Header(header_of(path) or path, envi)
     data = _data_of(path) if path == header.path else path
     sizes = {field[0]: header.integer(field) for field in ("lines", "samples", "bands")}
     layout = header.choice("interleave", _LAYOUTS)
     dtype = np.dtype(header.choice("data type", envi.envi_to_dtype))
     dtype = dtype.newbyteorder(header.choice("byte order", {"0": "<", "1": ">"}))
-    offset, ignored = header.integer("header offset"), header.number("data ignore value")
-    count = math.prod(sizes.values())
+    is_gzipped = header.choice("file compression", {"0": False, "1": True})
+    offset, ignored = header.integer("header offset"), header.code("data ignore value")
+
+    # A minor frame is one run of the fastest axis, and a major frame one step of the slowest.
+    shape = [sizes[axis] for axis in layout]
+    minor, major = header.padding("minor frame offsets"), header.padding("major frame offsets")
+    minor_bytes = shape[2] * dtype.itemsize + sum(minor)
+    major_bytes = shape[1] * minor_bytes + sum(major)
 
     def read() -> np.ndarray:
-        declared, present = offset + count * dtype.itemsize, data.stat().st_size
-        if present < declared:
-            raise truncated(data, f"{declared} bytes", f"{present}")
-        values = np.fromfile(data, dtype, count, offset=offset)
-        stored = values.reshape([sizes[axis] for axis in layout])
-        cube = stored.transpose([layout.index(axis) for axis in "lsb"])
-        return cube if ignored is None else np.ma.masked_where(cube == ignored, cube, copy=False)
+        content = _content(data, offset + shape[0] * major_bytes, is_gzipped)
+        strides = (major_bytes, minor_bytes, dtype.itemsize)
+        stored = np.ndarray(shape, dtype, content, offset + major[0] + minor[0], strides)
+        cube = stored.transpose([layout.index(axis) for axis in "lsb"]).copy()
+        return cube if ignored is None else np.ma.masked_array(cube, is_code(cube, ignored))
 
     return {"": Variable(tuple(sizes.values()), dtype, read)}
 
@@ -67,44 +69,15 @@ def _beside(path: Path, stem: str, *suffixes: str) -> list[Path]:
     return sorted([file for file in found if file.name.startswith(stem)] or found)
 
 
-class _Header:
-    """The fields of a header, with errors that name the field."""
-
-    def __init__(self, path: Path, envi: ModuleType) -> None:
-        self.path = path
-        lines = [" ".join(line.split()) for line in decode_text(path.read_bytes()).split("\n")]
-        text = "\n".join(lines).strip().lower()
-        if not text.startswith("envi"):
-            raise UnreadableError(f"{path} is not an ENVI header: it must start with 'ENVI'")
-        # A remark after a closing brace would make spectral swallow the fields that follow.
-        text = "ENVI" + re.sub(r"(?m)\}[^{}\n]*$", "}", text.removeprefix("envi"))
-        # spectral takes only a path, and reads it in the locale's encoding: give it a clean copy.
-        with tempfile.TemporaryDirectory() as folder:
-            clean = Path(folder, "header")
-            clean.write_text(text, encoding="ascii", errors="replace")
-            self.fields = _DEFAULTS | envi.read_envi_header(clean)
-
-    def text(self, field: str) -> str:
-        if field not in self.fields:
-            raise UnreadableError(f"{self.path} lacks the field '{field}'")
-        value = self.fields[field]
-        return (value if isinstance(value, str) else ",".join(value)).partition(";")[0].strip()
-
-    def integer(self, field: str) -> int:
-        if not self.text(field).isdecimal():
-            raise self._wrong(field, "a whole number")
-        return int(self.text(field))
-
-    def number(self, field: str) -> float | None:
-        try:
-            return float(self.text(field)) if self.fields.get(field) else None
-        except ValueError:
-            raise self._wrong(field, "a number") from None
-
-    def choice(self, field: str, meanings: dict[str, Any]) -> Any:
-        if self.text(field) not in meanings:
-            raise self._wrong(field, f"one of {', '.join(meanings)}")
-        return meanings[self.text(field)]
-
-    def _wrong(self, field: str, needs: str) -> UnreadableError:
-        return UnreadableError(f"{self.path}: '{field}' must be {needs}, got {self.text(field)!r}")
+def _content(data: Path, declared: int, is_gzipped: bool) -> bytes:
+    with gzip.open(data) if is_gzipped else data.open("rb") as file:
+        present = file.seek(0, os.SEEK_END)
+        if present < declared:
+            raise truncated(data, f"{declared} bytes", f"{present}")
+        if present > declared:
+            warn(
+                f"{data} holds {present} bytes, but its header describes {declared}. If the sizes, "
+                "the data type or the offsets in the header are wrong, so are the values read"
+            )
+        file.seek(0)
+        return file.read(declared)

@@ -9,8 +9,11 @@ import numpy as np
 
 from torchstarm.io._arrays import open_npy, open_npz, open_pt
 from torchstarm.io._envi import header_of, open_envi
-from torchstarm.io._images import open_image, open_nifti, open_tiff
-from torchstarm.io._matlab import open_hdf5, open_mat
+from torchstarm.io._hdf5 import open_hdf5
+from torchstarm.io._images import open_image
+from torchstarm.io._matlab import open_mat
+from torchstarm.io._nifti import open_nifti
+from torchstarm.io._tiff import open_tiff
 from torchstarm.io._variable import UnreadableError, Variable, Variables, reading
 from torchstarm.io._video import open_video
 
@@ -26,11 +29,13 @@ _READERS: dict[str, _Reader] = {
     ".npy": open_npy,
     ".npz": open_npz,
     **dict.fromkeys((".pt", ".pth"), open_pt),
-    ".mat": open_mat,
-    **dict.fromkeys((".h5", ".hdf5"), open_hdf5),
     ".hdr": open_envi,
     **dict.fromkeys((".nii", ".nii.gz"), open_nifti),
     **_FRAME_READERS,
+}
+_KEYED_READERS: dict[str, Callable[[Path, str | None], Variables]] = {
+    ".mat": open_mat,
+    **dict.fromkeys((".h5", ".hdf5"), open_hdf5),
 }
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)  # ITU-R BT.601, as in video
 
@@ -39,16 +44,24 @@ def suffix_of(path: Path) -> str:
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
 
 
-def open_variables(path: Path, *, colour: bool) -> Variables:
-    """The arrays in a file or folder. Frames are grey, or with `colour` three slices each."""
+def name_of(key: str) -> str:
+    """The name of the variable that a user's `key`, such as `/scan/cube`, stands for."""
+    return str(key).strip("/").replace("/", ".")
+
+
+def open_variables(path: Path, key: str | None = None, *, colour: bool) -> Variables:
+    """The arrays in a file or folder. Frames are grey, or with `colour` three slices each.
+
+    Given the `key` that is wanted, a reader overlooks faults elsewhere in the file.
+    """
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist")
     with reading(path):
-        variables = _open(path, colour)
+        variables = _open(path, None if key is None else name_of(key), colour)
     return {name: _in_slices(variable, colour) for name, variable in variables.items()}
 
 
-def _open(path: Path, colour: bool) -> Variables:
+def _open(path: Path, key: str | None, colour: bool) -> Variables:
     if path.is_dir():
         return _open_folder(path)
     if path.stat().st_size == 0:
@@ -56,13 +69,15 @@ def _open(path: Path, colour: bool) -> Variables:
     suffix = suffix_of(path)
     if suffix in _VIDEOS:
         return open_video(path, colour=colour)
+    if suffix in _KEYED_READERS:
+        return _KEYED_READERS[suffix](path, key)
     if suffix in _READERS:
         return _READERS[suffix](path)
     if header_of(path):
         return open_envi(path)
     raise UnreadableError(
         f"{path} has no ENVI header beside it, and its extension is none of "
-        f"{' '.join([*_READERS, *_VIDEOS])}"
+        f"{' '.join([*_READERS, *_KEYED_READERS, *_VIDEOS])}"
     )
 
 
@@ -75,8 +90,12 @@ def _in_slices(variable: Variable, colour: bool) -> Variable:
         array = variable.read()
         if not colour:
             # Relative to green, so that a grey frame stored as colour keeps its exact values.
-            green = array[..., 1:2].astype(np.promote_types(array.dtype, np.float32))
-            array = green + ((array - green) * _LUMA).sum(-1, keepdims=True)
+            values, missing = np.ma.getdata(array), np.ma.getmask(array)
+            green = values[..., 1:2].astype(np.promote_types(array.dtype, np.float32))
+            with np.errstate(over="ignore", invalid="ignore"):  # under the mask
+                array = green + ((values - green) * _LUMA).sum(-1, keepdims=True)
+            if missing.any():
+                array = np.ma.masked_array(array, missing.any(-1, keepdims=True))
         return array.reshape(*array.shape[:2], -1)
 
     return Variable((*height_and_width, frames * (3 if colour else 1)), variable.dtype, read)

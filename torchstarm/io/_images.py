@@ -1,112 +1,98 @@
-"""Photographs, animations, TIFF stacks and NIfTI volumes."""
+"""Photographs and animations."""
 
-import contextlib
-import functools
-import logging
-from collections.abc import Iterator
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchstarm.io._variable import Variable, Variables, require
-from torchstarm.io._video import open_video
+from torchstarm._warnings import warn
+from torchstarm.io._netpbm import MAGIC_NUMBERS, open_netpbm
+from torchstarm.io._variable import UnreadableError, Variables, pictures, require
 
-_DEEP_COLOUR_PNG = (b"\x10\x02", b"\x10\x06")  # bit depth and colour type, at bytes 24 and 25
-_RGB = 2  # TIFF's code for this photometric interpretation
-_NO_DATA_TAG = 42113  # where GeoTIFF keeps its code for a missing value
+ORIENTATION_TAG = 274  # in TIFF and EXIF alike
+_PNG_DEPTH, _PNG_COLOUR_TYPE = 24, 25  # offsets in the file
+_JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_JPEG_EXIF, _JPEG_SCAN = 0xE1, 0xDA
 
 
 def open_image(path: Path) -> Variables:
     with path.open("rb") as file:
-        start = file.read(26)
-    if start.startswith(b"\x89PNG") and start[24:] in _DEEP_COLOUR_PNG:
-        return open_video(path)  # Pillow would keep only 8 of the 16 bits
-    imageio = require("imageio.v3", path)
-    with path.open("rb") as file, imageio.imopen(file, "r", plugin="pillow") as image:
-        properties, mode = image.properties(index=...), image.metadata()["mode"]
-    count, height, width = properties.shape[:3]
-    if path.suffix.lower() in (".jpg", ".jpeg"):
-        count = 1  # cameras append previews and depth maps
-    grey = mode in ("1", "L", "F") or mode.startswith("I")
-    # Transparency is dropped, and palettes and other colour spaces become RGB.
-    wanted = None if grey else "L" if mode == "LA" else "RGB"
-    channels = (3,) if wanted == "RGB" else ()
+        start = file.read(_PNG_COLOUR_TYPE + 1)
+    if start.startswith(MAGIC_NUMBERS):
+        return open_netpbm(path)
+    if start.startswith(b"\xff\xd8") and (deep := _open_deep_jpeg(path)):
+        return deep
+    pillow = require("PIL.Image", path)
+    with pillow.open(path) as image:
+        # Cameras append previews and depth maps to a JPEG.
+        count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)
+        bits = start[_PNG_DEPTH] if image.format == "PNG" else None
+        is_grey = image.mode in ("1", "L", "LA", "F") or image.mode.startswith("I")
+        is_grey = is_grey or (bits == 16 and start[_PNG_COLOUR_TYPE] == 4)
+        shape = (image.height, image.width, count, 1 if is_grey else 3)
+        dtype = np.dtype(bool if image.mode == "1" else np.uint16 if bits == 16 else np.uint8)
 
     def read() -> np.ndarray:
-        with path.open("rb") as file:
-            index = ... if count > 1 else 0
-            array = imageio.imread(file, plugin="pillow", index=index, mode=wanted, rotate=True)
-        return np.moveaxis(array, 0, 2) if count > 1 else array
+        # Given a name, Pillow maps a plain TIFF into memory, and then turns it wrongly.
+        with path.open("rb") as file, pillow.open(file) as image:
+            if bits == 16:  # Pillow would keep only 8 of them
+                frames = require("imagecodecs", path).apng_decode(path.read_bytes())
+                frames = frames.reshape(count, *shape[:2], -1)[..., : shape[3]]
+            else:
+                frames = np.stack([_frame(image, index, is_grey) for index in range(count)])
+            if is_grey and bits in (2, 4):
+                frames //= 255 // (2**bits - 1)  # Pillow has stretched them to 8 bits
+            if image.format == "GIF" and count > 1:
+                _check_trailer(path)
+            return upright(np.moveaxis(frames, 0, 2), image.getexif().get(ORIENTATION_TAG))
 
-    shape = (height, width, count, *channels)
-    return {"": Variable(shape, properties.dtype, read, colour_frames=count > 1 and bool(channels))}
-
-
-def open_tiff(path: Path) -> Variables:
-    tifffile = require("tifffile", path)
-
-    def read(numbers: list[int]) -> np.ndarray:
-        with _logged_errors_raised(), tifffile.TiffFile(path) as tiff:
-            first = tiff.series[numbers[0]]
-            stack = np.stack([tiff.series[number].asarray() for number in numbers])
-            no_data = first.keyframe.tags.valueof(_NO_DATA_TAG)
-        stack = stack.transpose(_image_axes_first("I" + first.axes))
-        if _has_colour(first):
-            stack = stack[..., :3]
-        return stack if no_data is None else np.ma.masked_where(stack == float(no_data), stack)
-
-    def describe(series: Any, numbers: list[int]) -> Variable:
-        stored = (len(numbers), *series.shape)
-        shape = tuple(stored[axis] for axis in _image_axes_first("I" + series.axes))
-        colour = _has_colour(series)
-        shape = (*shape[:-1], 3) if colour else shape
-        frames = colour and max(shape[2:-1]) > 1
-        return Variable(shape, series.dtype, functools.partial(read, numbers), None, frames)
-
-    with _logged_errors_raised(), tifffile.TiffFile(path) as tiff:
-        series = tiff.series
-        if series[0].keyframe.compression not in tifffile.TIFF.DECOMPRESSORS:
-            return open_image(path)  # tifffile lacks LZW and JPEG without a further package
-        # Pages that were appended one at a time are a series each, but are meant as one stack.
-        if len({(one.shape, one.dtype) for one in series}) == 1 and len(series[0]) == 1:
-            return {"": describe(series[0], list(range(len(series))))}
-        return {str(number): describe(one, [number]) for number, one in enumerate(series)}
+    return {"": pictures(shape, dtype, read, colour=not is_grey)}
 
 
-def open_nifti(path: Path) -> Variables:
-    image = require("nibabel", path).load(path, mmap=False)
-    return {"": Variable(image.shape, image.get_data_dtype(), lambda: np.asarray(image.dataobj))}
+def upright(picture: np.ndarray, orientation: int | None) -> np.ndarray:
+    """Turn and mirror rows and columns as one of EXIF's eight orientations asks."""
+    if orientation in (5, 6, 7, 8):
+        picture = picture.swapaxes(0, 1)
+    if orientation in (3, 4, 7, 8):
+        picture = picture[::-1]
+    return picture[:, ::-1] if orientation in (2, 3, 6, 7) else picture
 
 
-def _image_axes_first(axes: str) -> list[int]:
-    """Rows, columns, whatever numbers the pages, and last the samples of a pixel."""
-    return sorted(range(len(axes)), key=lambda axis: {"Y": 0, "X": 1, "S": 3}.get(axes[axis], 2))
+def _frame(image: Any, index: int, is_grey: bool) -> np.ndarray:
+    """Transparency is dropped, and palettes and other colour spaces become RGB."""
+    image.seek(index)
+    if is_grey:
+        return np.atleast_3d(np.asarray(image))[..., :1]
+    return np.asarray(image.convert("RGBA" if image.mode == "P" else "RGB"))[..., :3]
 
 
-def _has_colour(series: Any) -> bool:
-    """Whether a pixel is red, green, blue and perhaps opacity, and not so many bands."""
-    page = series.keyframe
-    # Writers label a fourth band, such as infrared, as opacity; believe it only of plain pictures.
-    opacity = page.dtype == np.uint8 and series.axes.endswith("S") and any(page.extrasamples)
-    return page.photometric == _RGB and page.samplesperpixel == 3 + opacity
+def _check_trailer(path: Path) -> None:
+    """A GIF does not count its frames, so only its last byte shows that all are there."""
+    if not path.read_bytes().rstrip(b"\0\r\n").endswith(b"\0;"):
+        warn(f"{path} does not end as a GIF does. Is it truncated?")
 
 
-@contextlib.contextmanager
-def _logged_errors_raised() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and returns those before the break."""
-    errors = []
+def _open_deep_jpeg(path: Path) -> Variables:
+    """Nothing for the usual 8 bits, which are all that Pillow reads."""
+    content, position = path.read_bytes(), 2
+    segments: dict[int, bytes] = {}
+    marker = re.compile(rb"\xff+(.)(..)", re.DOTALL)
+    while _JPEG_SCAN not in segments and (match := marker.match(content, position)):
+        position = match.start(2) + int.from_bytes(match[2])
+        segments.setdefault(match[1][0], content[match.end() : position])
+    frame = next((segments[kind] for kind in segments.keys() & _JPEG_FRAMES), None)
+    if frame is None or frame[0] == 8:
+        return {}
+    shape = (int.from_bytes(frame[1:3]), int.from_bytes(frame[3:5]), frame[5])
 
-    def intercept(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            errors.append(record.getMessage())
-        return False
+    def read() -> np.ndarray:
+        if content.find(b"\xff\xd9", position) < 0:
+            raise UnreadableError(f"{path} is truncated: it ends inside the picture")
+        exif = require("PIL.Image", path).Exif()
+        if segments.get(_JPEG_EXIF, b"").startswith(b"Exif"):
+            exif.load(segments[_JPEG_EXIF])
+        picture = require("imagecodecs", path).jpeg_decode(content)
+        return upright(picture, exif.get(ORIENTATION_TAG))
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(intercept)
-    try:
-        yield
-    finally:
-        logger.removeFilter(intercept)
-    if errors:
-        raise OSError(errors[0])
+    return {"": pictures(shape, np.dtype(np.uint16), read, colour=shape[2] == 3)}

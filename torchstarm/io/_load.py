@@ -12,7 +12,7 @@ from torch import Tensor
 from torchstarm._files import PathLike, as_path
 from torchstarm._inputs import as_array, check_choice, check_count
 from torchstarm._memory import check_declared_size
-from torchstarm.io._formats import open_variables
+from torchstarm.io._formats import name_of, open_variables
 from torchstarm.io._variable import Order, Variable, Variables, reading
 
 _MOST_LISTED = 12
@@ -32,8 +32,9 @@ def load(
     """Read a file, or a folder of frames, as a CPU tensor `(height, width, bands or frames)`.
 
     The formats are `.npy`, `.npz`, `.pt`, MATLAB, HDF5, ENVI, TIFF, images, video and NIfTI.
-    Values are never rescaled. Integers become torch's default float, or float64 where that would
-    round them; booleans stay. What the file itself marks as missing becomes NaN.
+    Values keep their scale at any bit depth, and packed ones are unpacked. Integers become torch's
+    default float, or float64 where that would round them; booleans stay. What the file itself marks
+    as missing becomes NaN.
 
     Args:
         path: The file or folder. Its extension, in any case, gives the format.
@@ -53,10 +54,10 @@ def load(
     if order is not None:
         check_choice(order, "order", ("C", "F"))
     path = as_path(path)
-    variables = open_variables(path, colour=colour)
+    variables = open_variables(path, key, colour=colour)
     variable = variables[_choose(path, variables, key, "--key (key= in Python)", boolean=False)]
     if shape is None:
-        _check_unambiguous(path, variable, variables)
+        _check_unambiguous(path, variable, _without_aliases(variables))
     array = _read(path, variable)
     if shape is not None:
         array = _fold(array, _frame_shape(shape), order or variable.order or "C", path)
@@ -66,7 +67,7 @@ def load(
 def load_mask(path: PathLike, key: str | None, shape: Sequence[int], order: Order | None) -> Tensor:
     """The mask in a file, for data of `shape`: true where the file is not zero."""
     path = as_path(path)
-    variables = open_variables(path, colour=False)
+    variables = open_variables(path, key, colour=False)
     variable = variables[_choose(path, variables, key, "--mask-key", boolean=True)]
     values = _three_axes(np.ma.filled(_read(path, variable), 0))
     if values.shape[:2] != tuple(shape[:2]) and values.size == math.prod(shape) and variable.order:
@@ -113,7 +114,7 @@ def _choose(path: Path, variables: Variables, key: str | None, flag: str, boolea
     if not variables:
         raise ValueError(f"{path} holds no array of numbers")
     if key is not None:
-        name = str(key).strip("/").replace("/", ".")
+        name = name_of(key)
         if name in variables:
             return name
         if list(variables) == [""]:
@@ -123,11 +124,19 @@ def _choose(path: Path, variables: Variables, key: str | None, flag: str, boolea
         if not inside:
             raise ValueError(f"{path} has no array {key!r}; it has {listing(list(variables))}")
         variables = inside
+    variables = _without_aliases(variables)
     best = max(map(fitness, variables.values()))
     names = [name for name, variable in variables.items() if fitness(variable) == best]
     if len(names) > 1:
         raise ValueError(f"{path} holds several arrays: {listing(names)}; choose one with {flag}")
     return names[0]
+
+
+def _without_aliases(variables: Variables) -> Variables:
+    first_names: dict[int, str] = {}
+    for name, variable in variables.items():
+        first_names.setdefault(id(variable), name)
+    return {name: variables[name] for name in first_names.values()}
 
 
 def _read(path: Path, variable: Variable) -> np.ndarray:
@@ -197,7 +206,7 @@ def _three_axes(array: np.ndarray) -> np.ndarray:
 
 def _to_tensor(array: np.ndarray) -> Tensor:
     values, missing = np.ma.getdata(array), np.ma.getmask(array)
-    if values.dtype.kind in "iu":
+    if values.dtype.kind in "iu" or (values.dtype == bool and missing.any()):
         values = values.astype(float_for(array), order="C")
     tensor = as_array(values, "the file's array").contiguous()
     if missing.any():

@@ -12,6 +12,7 @@ from torchstarm._memory import format_bytes
 from torchstarm._warnings import warn
 from torchstarm.io._arrays import to_numpy
 from torchstarm.io._formats import suffix_of
+from torchstarm.io._nifti import write_nifti
 from torchstarm.io._variable import require
 
 _LARGEST_MAT = 2**31
@@ -98,11 +99,6 @@ def _write_tiff(path: Path, array: np.ndarray) -> None:
             tiff.write(page, photometric="minisblack", metadata=None, contiguous=one_block)
 
 
-def _write_nifti(path: Path, array: np.ndarray) -> None:
-    array = array.astype(np.uint8) if array.dtype == bool else array
-    require("nibabel", path).Nifti1Image(array, np.eye(4), dtype=array.dtype).to_filename(path)
-
-
 # Given a name, NumPy and SciPy would add their own extension to one in upper case.
 def _write_npy(path: Path, array: np.ndarray) -> None:
     with path.open("wb") as file:
@@ -134,8 +130,8 @@ _WRITERS: dict[str, Callable[[Path, np.ndarray], None]] = {
     ".tif": _write_tiff,
     ".tiff": _write_tiff,
     ".png": _write_png,
-    ".nii": _write_nifti,
-    ".nii.gz": _write_nifti,
+    ".nii": write_nifti,
+    ".nii.gz": write_nifti,
 }
 _LIBRARIES = {
     ".tif": "tifffile",

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,15 +13,19 @@ import numpy as np
 
 Order: TypeAlias = Literal["C", "F"]
 
+_INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
+MATLAB_DTYPES = {name: np.dtype(name) for name in ("double", "single", *_INTEGERS)}
+MATLAB_DTYPES |= {"logical": np.dtype(bool), "sparse": np.dtype(float)}
+
 
 @dataclass(frozen=True)
 class Variable:
     """One array of numbers in a file.
 
     Attributes:
-        shape: The shape that `read` will give.
+        shape: The shape that `read` will give, except that it may turn a picture upright.
         dtype: The type of its entries.
-        read: Reads the array.
+        read: Reads the array, masked where the file marks values as missing.
         order: How the format's own language unfolds frames, if a matrix can be such frames.
         colour_frames: Whether it is `(height, width, frames, 3)`, to be made grey unless asked.
     """
@@ -37,6 +42,20 @@ Variables: TypeAlias = dict[str, Variable]
 
 class UnreadableError(ValueError):
     """A fault in a file, already put in words for the user."""
+
+
+def pictures(
+    shape: tuple[int, ...], dtype: np.dtype, read: Callable[[], np.ndarray], *, colour: bool
+) -> Variable:
+    """Rows, columns, any axes that count frames, and channels, which with `colour` are RGB."""
+    if colour and math.prod(shape[2:-1]) > 1:
+        return Variable(shape, dtype, read, colour_frames=True)
+
+    def slices() -> np.ndarray:
+        array = read()
+        return array.reshape(*array.shape[:2], -1)
+
+    return Variable((*shape[:2], math.prod(shape[2:])), dtype, slices)
 
 
 def is_numeric(dtype: np.dtype) -> bool:
@@ -63,7 +82,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn whatever a library raises on a bad file, which can be anything, into one line."""
     try:
         yield
-    except (UnreadableError, ImportError, PermissionError):
+    except (UnreadableError, ImportError, PermissionError, Warning):
         raise
     except MemoryError:
         raise UnreadableError(f"{path} declares an array that does not fit in memory") from None

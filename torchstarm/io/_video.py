@@ -1,39 +1,49 @@
 """Video files."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchstarm.io._variable import UnreadableError, Variable, Variables, require, truncated
+from torchstarm._warnings import warn
+from torchstarm.io._containers import check_whole, stops_in_full_flow
+from torchstarm.io._pixels import Pixels
+from torchstarm.io._variable import UnreadableError, Variable, Variables, pictures, require
 
-# Containers round their duration, and some add the length of a last frame or of audio padding.
-_DURATION_SLACK_SECONDS = 0.25
+_MPEG_SLICE_OR_END = re.compile(rb"[\x01-\xaf].|\xb7", re.DOTALL)  # after a start code
+_REORDERED_FRAMES = 4  # the frame that is stored last is shown among the last so many
 
 
-def open_video(path: Path, *, colour: bool = True) -> Variables:
+def open_video(path: Path, *, colour: bool) -> Variables:
     with _container(path) as container:
+        demuxer = container.format.name
+        check_whole(path, demuxer)
         if not container.streams.video:
             raise UnreadableError(f"{path} is truncated, or has no video stream")
         stream = container.streams.video[0]
         count = _count_frames(path, container, stream)
-        deep = stream.format is not None and stream.format.components[0].bits > 8
-        size = {"height": stream.height, "width": stream.width}
-    pixel = ("rgb48le" if deep else "rgb24") if colour else ("gray16le" if deep else "gray")
+        pixels, size = Pixels.like(stream.format, colour=colour), (stream.height, stream.width)
 
     def read() -> np.ndarray:
+        frames, damaged = [], []
         with _container(path) as container:
-            frames = [
+            for index, frame in enumerate(container.decode(video=0)):
                 # A phone stores frames as its sensor saw them, with the angle to turn them by.
-                np.rot90(frame.to_ndarray(format=pixel, **size), round(frame.rotation / 90))
-                for frame in container.decode(video=0)
-            ]
-        return np.moveaxis(np.stack(frames), 0, 2)
+                frames.append(np.rot90(pixels.of(frame, *size), round(frame.rotation / 90)))
+                if frame.is_corrupt:
+                    damaged.append(index)
+        _report_damage(path, damaged, len(frames))
+        if demuxer == "mpeg" and stops_in_full_flow(path):
+            warn(f"{path} stops after {len(frames)} frames with no proper end. Is it truncated?")
+        video = np.stack(frames, 2)
+        return video.repeat(3, -1) if colour and pixels.channels == 1 else video
 
-    shape = (*size.values(), count, *((3,) if colour else ()))
-    return {"": Variable(shape, np.dtype(np.uint16 if deep else np.uint8), read)}
+    if colour or pixels.channels == 3:
+        return {"": Variable((*size, count, 3), pixels.dtype, read, colour_frames=True)}
+    return {"": pictures((*size, count, 1), pixels.dtype, read, colour=False)}
 
 
 @contextlib.contextmanager
@@ -44,18 +54,30 @@ def _container(path: Path) -> Iterator[Any]:
 
 
 def _count_frames(path: Path, container: Any, stream: Any) -> int:
-    """Count without decoding. FFmpeg ends a cut file quietly, so compare with its header."""
-    count, end = 0, 0.0
-    for packet in container.demux():
-        if packet.size and not packet.is_corrupt:
-            count += packet.stream.index == stream.index
-            ticks = (packet.pts or packet.dts or 0) + (packet.duration or 0)
-            end = max(end, float(ticks * packet.time_base))
-    rate = float(stream.average_rate or 1)
-    # AVI also counts repeated frames that it does not store, so the time must fall short too.
-    if count < stream.frames and end < (stream.frames - 0.5) / rate:
-        raise truncated(path, f"{stream.frames} frames", f"{count}")
-    duration = (container.duration or 0) / 1e6
-    if not stream.frames and end < duration - max(_DURATION_SLACK_SECONDS, 1 / rate):
-        raise truncated(path, f"{duration:.1f} s", f"{end:.1f} s")
+    """Count without decoding, and refuse a file that ends inside a frame."""
+    count, last = 0, None
+    for packet in container.demux(stream):
+        if packet.size:
+            count, last = count + 1, packet
+    if last is None:
+        raise UnreadableError(f"{path} is truncated, or has no frames")
+    if last.is_corrupt or _ends_in_a_dropped_frame(path, container.format.name, last):
+        raise UnreadableError(f"{path} is truncated: it ends inside a frame")
     return count
+
+
+def _ends_in_a_dropped_frame(path: Path, demuxer: str, last: Any) -> bool:
+    """FFmpeg passes over part of a raw frame, and over MPEG headers that no picture follows."""
+    if demuxer == "yuv4mpegpipe":
+        return path.stat().st_size > last.pos + last.size
+    if demuxer.startswith("mpeg") and last.stream.name in ("mpeg1video", "mpeg2video"):
+        return not _MPEG_SLICE_OR_END.match(bytes(last).rpartition(b"\0\0\1")[2])
+    return False
+
+
+def _report_damage(path: Path, damaged: list[int], count: int) -> None:
+    """A decoder paints over what is missing from a frame."""
+    if damaged and damaged[-1] >= count - _REORDERED_FRAMES:
+        raise UnreadableError(f"{path} is truncated or damaged: frame {damaged[-1]} is not whole")
+    if damaged:
+        warn(f"{path} has {len(damaged)} damaged frames, from frame {damaged[0]} on")
