@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstarm._streaming.mapped import Source
 from torchstarm._streaming.plan import CannotStreamError
 from torchstarm._streaming.store import counted
+from torchstarm.io._no_data import is_typed_code
 from torchstarm.kernels import precision
 from torchstarm.transforms._constructors import from_moments
 from torchstarm.transforms._transform import Transform
@@ -56,7 +57,7 @@ def survey(
         tubes = source.stored(block)
         holes = tubes.isnan() | ~observed[block, None]
         if code is not None:
-            coded = tubes == tubes.new_tensor(code)
+            coded = is_typed_code(tubes, code)
             holes, has_code = holes | coded, has_code or bool(coded.any())
         observed[block] = ~holes.any(1)
         if not torch.equal(observed[block], ~holes.all(1)):

@@ -13,6 +13,7 @@ from torchstarm._inputs import as_floating
 from torchstarm._streaming.mapped import computed_in
 from torchstarm._warnings import warn
 from torchstarm.io._load import load_mask
+from torchstarm.io._no_data import is_typed_code
 from torchstarm.transforms._transform import Transform, TransformLike
 
 _TRANSFORMS = ("dct", "dft", "haar", "identity")
@@ -90,7 +91,7 @@ def tensor_with_holes(arguments: Namespace) -> Tensor:
     target = device(arguments)
     Y, has_code = as_floating(_load(arguments), "the input"), False
     if (missing := code(arguments)) is not None:
-        coded = Y.eq(Y.new_tensor(missing))
+        coded = is_typed_code(Y, missing)
         Y, has_code = Y.masked_fill(coded, math.nan), bool(coded.any())
     if (observed := mask(arguments, Y.shape)) is not None:
         Y = Y.masked_fill(~observed, math.nan)
