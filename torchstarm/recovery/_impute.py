@@ -1,6 +1,6 @@
 """Fill the holes with whichever blend of models predicts hidden values best."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,8 @@ from torchstarm._masks import as_observed
 from torchstarm._warnings import warn
 from torchstarm.kernels import precision
 from torchstarm.recovery._coverage import check_any_observed
-from torchstarm.recovery._imputation.search import Outcome, Settings, search
-
-# Single precision would blur data that varies by less than this share of its size, and could
-# not meet a finer tolerance than this.
-_FAINT, _FINE = 1e-3, 1e-5
+from torchstarm.recovery._imputation.features import fill
+from torchstarm.recovery._imputation.search import Request, Settings
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,8 +26,10 @@ class ImputationResult:
     Attributes:
         X: the data, with estimates in its holes.
         settings: the chosen blend, or nested lists of them for a batch. It prints as one line, and
-            its `weights` map each model's description to its share.
+            its `weights` map each model's description to its share. Its `feature_axis` is the axis
+            whose slices are in different units, or None.
         validation_error: ‖estimate − value‖ / ‖value‖ over the hidden values, in the batch's shape.
+            With a `feature_axis`, the error of the worst feature in its own standard deviations.
             NaN if there was nothing to fill or nothing could be hidden.
     """
 
@@ -58,8 +57,9 @@ def impute(
     """Fill the holes of `Y`, choosing the model from the data.
 
     A tenth of the observed values are hidden in the pattern of the real holes. Candidate models
-    predict them, and the best blend is finished with all observed values. The same input gives the
-    same answer. Unlike `complete`, it has no certificate and carries no gradients.
+    predict them, and the best blend is finished with all observed values. Features in different
+    units are found along any one axis, and each is filled on its own scale. The same input gives
+    the same answer. Unlike `complete`, it has no certificate and carries no gradients.
 
     Args:
         Y: `(..., n1, n2, n3)`. Without a mask, NaN means missing. Each item of a batch gets its
@@ -86,14 +86,25 @@ def impute(
         batch, observed, X = data.shape[:-3], observed.expand(data.shape), data.clone()
         guess, earlier = _read_warm_start(warm_start, data)
         settings, errors = np.empty(batch, dtype=object), np.empty(batch)
-        is_cut_short = False
+        wide, is_cut_short, unreached = precision.widest(X.dtype, X.device), False, []
         with Progress("impute", batch.numel(), progress) as bar:
             for item in np.ndindex(*batch):
-                start = None if guess is None else guess[item]
-                outcome = _impute_one(data[item], observed[item], budget, bar, start, earlier[item])
-                X[item], settings[item] = outcome.X, outcome.settings
-                errors[item] = outcome.validation_error
+                start = None if guess is None else guess[item].to(wide)
+                models = earlier[item]._models if earlier[item] else ()
+                request = Request(
+                    data[item].to(wide), observed[item], start, models, budget, bar.advance
+                )
+                outcome = fill(request)
+                X[item] = torch.where(observed[item], data[item], _narrowed(outcome.X, X.dtype))
+                settings[item], errors[item] = outcome.settings, outcome.validation_error
                 is_cut_short |= outcome.is_cut_short
+                unreached += [(item, axis) for axis in sorted(outcome.unreached)]
+    if unreached:
+        item, axis = unreached[0]
+        warn(
+            f"Y{list(item) or ''} has slices along axis {axis} with no observed value, and impute "
+            "found no model that predicts them. They hold a guess at the level of the others."
+        )
     if is_cut_short:
         warn(
             "impute ran out of iterations or time, and returns its best blend so far. "
@@ -104,37 +115,10 @@ def impute(
     return ImputationResult(X, settings.tolist(), torch.tensor(errors, dtype=real, device=X.device))
 
 
-def _impute_one(
-    Y: Tensor,
-    observed: Tensor,
-    budget: Budget,
-    bar: Progress,
-    guess: Tensor | None,
-    earlier: Settings | None,
-) -> Outcome:
-    if observed.all() or not observed.any():
-        bar.advance()
-        return Outcome(Y)
-    wide = precision.widest(Y.dtype, Y.device)
-    values = Y[observed].to(wide)
-    if (values == values[0]).all():
-        bar.advance()
-        error = 0.0 if len(values) > 1 else torch.nan
-        return Outcome(values[0].expand(Y.shape), Settings({"constant": 1.0}), error)
-
-    scale = values.abs().max()
-    is_delicate = (values / scale).std() < _FAINT or budget.tol < _FINE
-    working = wide if is_delicate else precision.fastest(Y.dtype, Y.device)
-
-    def scaled(X: Tensor) -> Tensor:
-        return (X.to(wide) / scale).to(working).contiguous()
-
-    guess = None if guess is None else scaled(guess)
-    outcome = search(scaled(Y), observed.contiguous(), budget, bar, guess, earlier)
-    X = outcome.X.to(wide) * scale
+def _narrowed(X: Tensor, dtype: torch.dtype) -> Tensor:
     if not X.is_complex():  # an estimate may overshoot the range of a narrow dtype
-        X = X.clamp(torch.finfo(Y.dtype).min, torch.finfo(Y.dtype).max)
-    return replace(outcome, X=torch.where(observed, Y, X.to(Y.dtype)))
+        X = X.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
+    return X.to(dtype)
 
 
 def _read_warm_start(warm_start: Any, Y: Tensor) -> tuple[Tensor | None, Any]:

@@ -10,7 +10,7 @@ from torchstarm._iterative.budget import Budget
 from torchstarm.recovery._imputation.harmonic import Harmonic
 from torchstarm.recovery._imputation.nuclear import Plain, Refitted
 from torchstarm.recovery._imputation.shrinkage import Shrinkage
-from torchstarm.recovery._imputation.task import Candidate, Fit, Task
+from torchstarm.recovery._imputation.task import Candidate, Fit, Task, across
 
 # Windows need some length to see frequencies, and a refitted M or smoothness costs a dense matrix
 # as large as its axis.
@@ -48,7 +48,7 @@ def interpolations(shape: torch.Size) -> list[Candidate]:
     return [Harmonic(chosen) for count in (3, 2, 1, 0) for chosen in combinations(axes, count)]
 
 
-def shrinkages(shape: torch.Size, is_volume: bool) -> list[Candidate]:
+def shrinkages(shape: torch.Size, is_volume: bool) -> list[Shrinkage]:
     """Each split of the axes between windows and refitted bases.
 
     Windows along all three cost the most by far, and pay only in a volume: data that is about
@@ -68,7 +68,7 @@ def completions(shape: torch.Size) -> list[Candidate]:
     """Each axis as the tube, with and without smoothness along the others."""
     models: list[Candidate] = []
     for tube in (2, 1, 0):
-        others = tuple(axis for axis in range(3) if axis != tube)
+        others = across(tube)
         if shape[tube] <= _LONGEST_FITTED and min(shape[axis] for axis in others) > 1:
             models.append(Refitted(tube))
             if max(shape) <= _LONGEST_FITTED:

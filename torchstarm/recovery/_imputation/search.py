@@ -1,22 +1,22 @@
 """Try the candidates on one tensor, and finish the best blend with all its observed values."""
 
-import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from torchstarm._iterative.budget import Budget
 from torchstarm._iterative.items import or_one
-from torchstarm._iterative.progress import Progress
+from torchstarm.kernels import precision
 from torchstarm.recovery._imputation import candidates
 from torchstarm.recovery._imputation.blend import blend, mixed, pooled_blend
 from torchstarm.recovery._imputation.harmonic import Harmonic
 from torchstarm.recovery._imputation.holdout import hide, independent_count
 from torchstarm.recovery._imputation.nuclear import Plain
-from torchstarm.recovery._imputation.task import Candidate, Fit, Task
+from torchstarm.recovery._imputation.task import Candidate, Fit, Task, across, crop
+from torchstarm.recovery._imputation.units import Units
 
 # A tensor of over twice this many entries has its candidates shortlisted on a crop of this many.
 _CROP_ENTRIES = 2**18
@@ -25,6 +25,12 @@ _CROP_ENTRIES = 2**18
 _ENOUGH_TESTS, _MOST_SPLITS, _FINALISTS = 1000, 4, 5
 # In a volume, interpolation along all three axes is within this factor of the best interpolation.
 _VOLUME = 1.15
+# Single precision would blur data that varies by less than this share of its size, and could
+# not meet a finer tolerance than this.
+_FAINT, _FINE = 1e-3, 1e-5
+# Missing slices are out of reach if the hidden ones, with at least this many values, keep this
+# share of the error of slice means.
+_TELLING, _UNREACHED = 10, 0.9
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,73 +39,144 @@ class Settings:
 
     Attributes:
         weights: the share of each model, by its description, largest first. They sum to 1.
+        feature_axis: the axis whose slices were found to be in different units, or None.
     """
 
     weights: dict[str, float]
     # What a warm start tries again: nothing if the search was cut short, so that it is repeated.
     _models: tuple[Candidate, ...] = field(default=(), compare=False)
+    feature_axis: int | None = None
 
     def __repr__(self) -> str:
         shares = [f"{weight:.0%} {model}" for model, weight in self.weights.items()]
-        return " + ".join(shares) or "no model"
+        features = "" if self.feature_axis is None else f"features along axis {self.feature_axis}: "
+        return features + (" + ".join(shares) or "no model")
+
+
+@dataclass(frozen=True)
+class Request:
+    """One tensor `(n1, n2, n3)` to fill.
+
+    Attributes:
+        guess: where the holes start from, if not from interpolation.
+        models: the only ones to try besides interpolation, if any.
+        advance: is told each share of the work that gets done. They sum to 1.
+    """
+
+    Y: Tensor
+    observed: Tensor
+    guess: Tensor | None
+    models: tuple[Candidate, ...]
+    budget: Budget
+    advance: Callable[[float], None]
+
+    def mapped(self, function: Callable[[Tensor], Tensor], observed: Tensor) -> "Request":
+        guess = None if self.guess is None else function(self.guess)
+        return replace(self, Y=function(self.Y) * observed, observed=observed, guess=guess)
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """A filled tensor, and what the hidden values say of it.
+
+    Attributes:
+        misses: the size of the blend's error at each hidden place, and NaN elsewhere.
+        unreached: the axes along which slices are missing that the blend cannot predict.
+    """
+
     X: Tensor
+    misses: Tensor
     settings: Settings = field(default_factory=lambda: Settings({}))
     validation_error: float = math.nan
     is_cut_short: bool = False
+    unreached: frozenset[int] = frozenset()
 
 
-def search(
-    Y: Tensor,
-    observed: Tensor,
-    budget: Budget,
-    bar: Progress,
-    guess: Tensor | None,
-    earlier: Settings | None,
-) -> Outcome:
-    """Fill `Y`, which has holes and is scaled to a largest value of 1, and advance the bar by 1."""
+def search(request: Request) -> Outcome:
+    """Fill the holes, with all errors weighed alike."""
+    Y, values = request.Y, request.Y[request.observed]
+    untested = torch.full_like(Y.real, math.nan)
+    if len(values) in (0, Y.numel()):
+        request.advance(1)
+        return Outcome(Y, untested)
+    if (values == values[0]).all():
+        request.advance(1)
+        error = 0.0 if len(values) > 1 else math.nan
+        return Outcome(values[0].expand(Y.shape), untested, Settings({"constant": 1.0}), error)
+    scaled, scale = _scaled(request)
+    outcome = _search(scaled)
+    X, misses = outcome.X.to(Y.dtype), outcome.misses.to(scale.dtype)
+    return replace(outcome, X=X * scale, misses=misses * scale)
+
+
+def pilot(request: Request, units: Units) -> Tensor:
+    """The `misses` of a quick blend. Features without values are no holes for it to imitate."""
+    seen = (slice(None),) * units.axis + (units.counts.flatten() > 0,)
+    scaled, scale = _scaled(request.mapped(lambda X: X[seen], request.observed[seen]))
+    contest = _Contest(replace(scaled, advance=lambda _: None), hide(scaled.observed, seed=0))
+    models = [m for m in candidates.shrinkages(scaled.Y.shape, False) if units.axis in m.fitted]
+    contest.enter(models[:2], contest.interpolate(0), 0)
+    misses = torch.full_like(request.Y.real, math.nan)
+    misses[seen] = contest.misses(contest.weights()).to(scale.dtype) * scale
+    return misses
+
+
+def _scaled(request: Request) -> tuple[Request, Tensor]:
+    """With a largest value of 1, in the fastest precision that will do; and the scale."""
+    Y, observed = request.Y, request.observed.contiguous()
+    scale = or_one(Y.abs().max())
+    values = Y[observed] / scale
+    is_delicate = request.budget.tol < _FINE or (len(values) > 1 and values.std() < _FAINT)
+    working = Y.dtype if is_delicate else precision.fastest(Y.dtype, Y.device)
+    return request.mapped(lambda X: (X / scale).to(working).contiguous(), observed), scale
+
+
+def _search(request: Request) -> Outcome:
+    Y, observed, budget = request.Y, request.observed, request.budget
     hidden = hide(observed, seed=0)
-    task = Task.of(Y, observed, hidden)
-    contest = _Contest(task, budget, bar)
-    start = contest.interpolate(0.05)
-    if guess is not None:  # at a hidden place, a guess would give the answer away
-        start = torch.where(observed, start, guess)
+    contest = _Contest(request, hidden)
+    task, start = contest.task, contest.interpolate(0.05)
+    if request.guess is not None:  # at a hidden place, a guess would give the answer away
+        start = torch.where(observed, start, request.guess)
 
     is_large = Y.numel() > 2 * _CROP_ENTRIES
-    if earlier is not None and earlier._models:
-        contest.enter(earlier._models, start, 0.65)
-    elif is_large and (box := _hardest_crop(task, start)):
-        trial = _Contest(Task.of(Y[box], observed[box], hidden[box]), budget, bar)
+    if request.models:
+        contest.enter(request.models, start, 0.65)
+    elif is_large and (
+        box := crop(task.placed(task.misses(start).abs().square(), 0), task.known, _CROP_ENTRIES)
+    ):
+        trial = _Contest(request.mapped(lambda X: X[box], observed[box]), hidden[box])
         trial.enter_all(Y.shape, trial.interpolate(0), 0.15)
         contest.enter([*trial.weights(), Plain()], start, 0.5)
     else:
         contest.enter_all(Y.shape, start, 0.65)
 
     splits = 1 if is_large else min(1 + _ENOUGH_TESTS // independent_count(hidden), _MOST_SPLITS)
-    weights, error = _final_round(contest, Y, observed, splits)
-    bar.advance(0.1)
+    weights, error, contests = _final_round(contest, splits)
+    misses = torch.stack([one.misses(weights) for one in contests]).square().nanmean(0).sqrt()
+    unreached = frozenset(axis for axis in range(3) if _is_unreached(axis, contests, weights))
+    request.advance(0.1)
 
     X = torch.zeros_like(Y)
     for model, weight in weights.items():
         fit = contest.fits[model]
         X += weight * (fit.X if budget.is_late() else fit.finish(Y, observed))
-        bar.advance(0.2 / len(weights))
+        request.advance(0.2 / len(weights))
     # Plain completion runs to `tol`, not until its error settles, so it only counts as a member.
     judged = [fit for model, fit in contest.fits.items() if model in weights or model != Plain()]
     is_unfinished = any(fit.is_cut_short for fit in judged) and not error <= budget.tol
     is_cut_short = budget.is_late() or is_unfinished
     shares = {str(model): weight for model, weight in weights.items()}
-    return Outcome(X, Settings(shares, () if is_cut_short else tuple(weights)), error, is_cut_short)
+    settings = Settings(shares, () if is_cut_short else tuple(weights))
+    return Outcome(X, misses, settings, error, is_cut_short, unreached)
 
 
 class _Contest:
     """The fits of one task, and their best blend."""
 
-    def __init__(self, task: Task, budget: Budget, bar: Progress) -> None:
-        self.task, self.budget, self.bar = task, budget, bar
+    def __init__(self, request: Request, hidden: Tensor) -> None:
+        self.request, self.budget = request, request.budget
+        self.task = Task.of(request.Y, request.observed, hidden)
         self.fits: dict[Candidate, Fit] = {}
         self.is_volume = False
 
@@ -109,7 +186,7 @@ class _Contest:
         errors = self.errors()
         self.is_volume = errors.get(Harmonic((0, 1, 2)), math.inf) <= _VOLUME * min(errors.values())
         self.fits = {model: self.fits[model] for model in self.weights()}
-        return self.estimate()
+        return self.estimate(self.weights())
 
     def enter(self, models: Sequence[Candidate], start: Tensor, share: float) -> None:
         """Fit the models, and advance the bar by `share`.
@@ -119,16 +196,20 @@ class _Contest:
         """
         for model in sorted(models, key=candidates.is_completion):
             if model not in self.fits and not (self.fits and self.budget.is_late()):
-                begin = self.estimate() if candidates.is_completion(model) and self.fits else start
+                begin = (
+                    self.estimate(self.weights())
+                    if candidates.is_completion(model) and self.fits
+                    else start
+                )
                 self.fits[model] = model.fit(self.task, begin, self.budget)
-            self.bar.advance(share / len(models))
+            self.request.advance(share / len(models))
 
     def enter_all(self, shape: torch.Size, start: Tensor, share: float) -> None:
         models = [*candidates.shrinkages(shape, self.is_volume), *candidates.completions(shape)]
         self.enter([*models, Plain()], start, 0.9 * share)
         if candidates.is_skewed(self.task):
             self.enter([candidates.OnRoots(model) for model in self.weights()], start, 0)
-        self.bar.advance(0.1 * share)
+        self.request.advance(0.1 * share)
 
     def errors(self) -> dict[Candidate, float]:
         return {model: self.task.error(fit.X) for model, fit in self.fits.items()}
@@ -138,15 +219,19 @@ class _Contest:
         chosen = blend([self.task.misses(fit.X) for fit in self.fits.values()])
         return {models[index]: weight for index, weight in chosen.items()}
 
-    def estimate(self) -> Tensor:
-        parts = [weight * self.fits[model].X for model, weight in self.weights().items()]
+    def estimate(self, weights: dict[Candidate, float]) -> Tensor:
+        parts = [weight * self.fits[model].X for model, weight in weights.items()]
         return sum(parts[1:], parts[0])
+
+    def misses(self, weights: dict[Candidate, float]) -> Tensor:
+        sizes = self.task.misses(self.estimate(weights)).abs() / self.task.importance
+        return self.task.placed(sizes, math.nan)
 
 
 def _final_round(
-    first: _Contest, Y: Tensor, observed: Tensor, splits: int
-) -> tuple[dict[Candidate, float], float]:
-    """The best blend over several choices of hidden values, and its relative error."""
+    first: _Contest, splits: int
+) -> tuple[dict[Candidate, float], float, list[_Contest]]:
+    """The best blend over several choices of hidden values, its relative error, and their fits."""
     errors = first.errors()
     ranking = dict.fromkeys([*first.weights(), *sorted(errors, key=errors.__getitem__)])
     # Interpolation is a finalist whatever its rank: it is cheap, and never far off.
@@ -154,7 +239,7 @@ def _final_round(
     finalists = list(dict.fromkeys([*list(ranking)[:_FINALISTS], *simple]))
     contests = [first]
     for seed in range(1, splits):
-        contest = _Contest(Task.of(Y, observed, hide(observed, seed)), first.budget, first.bar)
+        contest = _Contest(first.request, hide(first.request.observed, seed))
         contest.enter(finalists, contest.interpolate(0), 0)
         if first.budget.is_late():
             break
@@ -164,24 +249,19 @@ def _final_round(
     error = torch.cat([mixed(split, chosen) for split in misses]).norm()
     size = torch.cat([one.task.answers * one.task.importance for one in contests]).norm()
     # Hidden values that are all zero have no size, so the largest observed value, 1, stands in.
-    return {finalists[i]: weight for i, weight in chosen.items()}, float(error / or_one(size))
+    weights = {finalists[i]: weight for i, weight in chosen.items()}
+    return weights, float(error / or_one(size)), contests
 
 
-def _hardest_crop(task: Task, start: Tensor) -> tuple[slice, ...] | None:
-    """A near-cube with known values in it, where `start` misses the hidden ones most."""
-    sides, entries = list(start.shape), float(_CROP_ENTRIES)
-    for done, axis in enumerate(sorted(range(3), key=lambda axis: sides[axis])):
-        sides[axis] = min(sides[axis], round(entries ** (1 / (3 - done))))
-        entries /= sides[axis]
-    squares = task.misses(start).abs().square()
-    errors = squares.new_zeros(start.numel()).index_copy(0, task.hidden, squares).view(start.shape)
-    ranges = [
-        [slice(first, first + side) for first in [*range(0, n - side, side), n - side]]
-        for n, side in zip(start.shape, sides, strict=True)
-    ]
-    scores = [
-        (float(errors[box].sum() * task.known[box].sum()), box)
-        for box in itertools.product(*ranges)
-    ]
-    score, box = max(scores, key=lambda entry: entry[0])
-    return box if score > 0 else None
+def _is_unreached(axis: int, contests: list[_Contest], weights: dict[Candidate, float]) -> bool:
+    """Whether slices are missing along `axis`, and the blend cannot predict those that it hid."""
+    if contests[0].request.observed.any(across(axis)).all():
+        return False
+    ours, means = [], []
+    for contest in contests:
+        task = contest.task
+        whole = ~task.known.any(across(axis), keepdim=True).expand_as(task.Y).flatten()[task.hidden]
+        ours.append(task.misses(contest.estimate(weights))[whole])
+        means.append(task.misses(Harmonic(()).fill(task.Y, task.known))[whole])
+    error, baseline = torch.cat(ours), torch.cat(means)
+    return len(error) >= _TELLING and bool(error.norm() > _UNREACHED * baseline.norm())

@@ -1,5 +1,6 @@
 """What a candidate model is given, and what it must provide."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -8,6 +9,9 @@ from torch import Tensor
 
 from torchstarm._iterative.budget import Budget
 from torchstarm.kernels import decompositions, precision
+
+# A crop keeps its axes long enough for windows.
+_NARROWEST = 8
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,11 @@ class Task:
         """The root mean square error on the hidden values."""
         return float(self.misses(X).norm())
 
+    def placed(self, values: Tensor, elsewhere: float) -> Tensor:
+        """One value for each hidden place, in the shape of the data."""
+        flat = values.new_full((self.Y.numel(),), elsewhere)
+        return flat.index_copy(0, self.hidden, values).view(self.Y.shape)
+
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Task":
         return replace(self, Y=function(self.Y) * self.known, answers=function(self.answers))
 
@@ -73,6 +82,33 @@ def principal_axes(X: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     fibres = fibres.to(precision.widest(X.dtype, X.device))
     energies, vectors = decompositions.eigh(fibres.mT @ fibres.conj())
     return energies, vectors.mH.resolve_conj()
+
+
+def crop(
+    interest: Tensor, known: Tensor, entries: float, whole: int | None = None
+) -> tuple[slice, ...] | None:
+    """A near-cube of about `entries` with known values and the most `interest`, if there is any.
+
+    The axis `whole` is not cut.
+    """
+    sides = list(known.shape)
+    for done, axis in enumerate(sorted(range(3), key=lambda axis: (axis != whole, sides[axis]))):
+        if axis != whole:
+            sides[axis] = min(sides[axis], max(round(entries ** (1 / (3 - done))), _NARROWEST))
+        entries /= sides[axis]
+    ranges = [
+        [slice(first, first + side) for first in [*range(0, n - side, side), n - side]]
+        for n, side in zip(known.shape, sides, strict=True)
+    ]
+    scores = [
+        (float(interest[box].sum() * known[box].sum()), box) for box in itertools.product(*ranges)
+    ]
+    score, box = max(scores, key=lambda entry: entry[0])
+    return box if score > 0 else None
+
+
+def across(axis: int) -> tuple[int, ...]:
+    return tuple(other for other in range(3) if other != axis)
 
 
 def named(axes: tuple[int, ...]) -> str:
