@@ -44,7 +44,8 @@ def check_gradients(model, mask, kind, device, dtype=torch.float64, **options):
     for value, expected in zip(values, (ahead - behind) / (2 * STEP), strict=True):
         gradients = torch.autograd.grad(value, inputs, retain_graph=True)
         slope = sum((g.conj() * move).real.sum() for g, move in zip(gradients, moves, strict=True))
-        assert_close(slope, expected, 1e-4)
+        # Along a random direction, terms of the gradient's size can nearly cancel.
+        assert_close(slope, expected, 1e-4, scale=sum(g.norm() for g in gradients))
         assert not (gradients[0] * ~mask).any()
 
 
