@@ -8,7 +8,7 @@ import torch
 import torchstarm as ts
 from tests import reference
 from tests.reference import assert_close, random
-from torchstarm.nn import _cone_programs
+from torchstarm.nn._cvxpylayers import cone_programs
 
 BACKENDS = ["native", "cvxpylayers"]
 
@@ -189,10 +189,10 @@ def test_solver_layers_share_copy_and_ignore_autocast(backend, device):
 
 def test_reference_is_built_once_and_keeps_small_gradients(device):
     Y, mask = completion_case("entries", device)
-    _cone_programs.completion_layer.cache_clear()
+    cone_programs.completion_layer.cache_clear()
     X = ts.nn.Completion("dct", "cvxpylayers")(Y.requires_grad_(), mask)
     ts.nn.Completion("haar", "cvxpylayers")(Y, ~mask)
-    assert _cone_programs.completion_layer.cache_info().misses == 1
+    assert cone_programs.completion_layer.cache_info().misses == 1
     (large,) = torch.autograd.grad(X.sum(), Y, retain_graph=True)
     assert_close(1e12 * torch.autograd.grad(1e-12 * X.sum(), Y)[0], large, 1e-6)
 

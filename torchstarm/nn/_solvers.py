@@ -22,8 +22,11 @@ class _SolverLayer(Layer):
         super().__init__(M)
         check_choice(backend, "backend", BACKENDS)
         if backend == "cvxpylayers":
-            _cvxpylayers.solver_arguments(**options)  # refuses now what it would refuse later
+            _cvxpylayers.Limits.from_keywords(**options)  # refuses now what it would refuse later
         self.backend, self._options = backend, {"progress": False, **options}
+
+    def _limits(self) -> _cvxpylayers.Limits:
+        return _cvxpylayers.Limits.from_keywords(**self._options)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, backend={self.backend!r}".lstrip(", ")
@@ -39,7 +42,7 @@ class Completion(_SolverLayer):
         M: a name, a matrix or a `Transform`.
         backend: `"native"` for `ts.complete`, or `"cvxpylayers"` for the slower reference.
         **options: keywords of `ts.complete`. The reference takes `tol`, `max_iter` and
-            `time_limit`, which go to SCS.
+            `time_limit`, which hold for each item.
 
     Examples:
         >>> Y = torch.randn(6, 6, 3, requires_grad=True)
@@ -56,21 +59,21 @@ class Completion(_SolverLayer):
         """Complete `(..., n1, n2, n3)`. The mask is true where observed, as for `ts.complete`."""
         if self.backend == "native":
             return complete(Y, mask, self.transform, **self._options).X
-        return _cvxpylayers.complete(Y, mask, self.transform, **self._options)
+        return _cvxpylayers.complete(Y, mask, self.transform, self._limits())
 
 
 class SDP(_SolverLayer):
     """The X that maximises ⟨C, X⟩ subject to ⟨A[l], X⟩ = b[l], ⟨G[j], X⟩ ≤ h[j] and X ⪰_M 0.
 
-    Gradients reach all the data and M. An item that is infeasible or unbounded gives a warning
-    and no gradient, and leaves the rest of its batch solved.
+    An infinite h[j] is no bound. Gradients reach all the data and M. An item that is infeasible or
+    unbounded gives a warning and no gradient, and leaves the rest of its batch solved.
 
     Args:
         M: a name, a matrix or a `Transform`; row-orthogonal.
         backend: `"native"` for `ts.sdp.solve`, or `"cvxpylayers"` for the slower reference.
         sense: `"max"` or `"min"`.
         **options: keywords of `ts.sdp.solve`. The reference takes `tol`, `max_iter` and
-            `time_limit`, which go to SCS.
+            `time_limit`, which hold for each item.
 
     Examples:
         >>> C = torch.randn(3, 3, 4, requires_grad=True)
@@ -95,13 +98,16 @@ class SDP(_SolverLayer):
         h: TensorLike | None = None,
     ) -> Tensor:
         """Solve for C `(..., n, n, n3)`, A `(..., m, n, n, n3)` and b `(..., m)`; G, h likewise."""
-        keywords = {"G": G, "h": h, "sense": self.sense, **self._options}
         if self.backend == "native":
             # Polished with or without gradients, so that training and evaluation see the same X.
-            solution = sdp.solve(C, A, b, self.transform, **{"polish": True, **keywords})
-            X, failed = solution.X, np.isin(solution.status, ("infeasible", "unbounded"))
+            keywords = {"G": G, "h": h, "sense": self.sense, "polish": True, **self._options}
+            solution = sdp.solve(C, A, b, self.transform, **keywords)
+            X, statuses = solution.X, solution.status
         else:
-            X, failed = _cvxpylayers.solve_sdp(C, A, b, self.transform, **keywords)
+            X, statuses = _cvxpylayers.solve_sdp(
+                C, A, b, self.transform, G, h, self.sense, self._limits()
+            )
+        failed = np.isin(statuses, ("infeasible", "unbounded"))
         if failed.any():
             warn(
                 f"SDP: {failed.sum()} of {failed.size} problems are infeasible or unbounded, so "
