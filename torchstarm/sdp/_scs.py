@@ -48,7 +48,7 @@ def _run_one(
 
     # Our dual is SCS's primal. It needs a variable, so a program with m = 0 gets an idle one.
     idle = int(program.m == 0)
-    matrix = scipy.sparse.csc_array(-embedding @ program.to_scipy().T)
+    matrix = scipy.sparse.csc_matrix(-embedding @ program.to_scipy().T)
     matrix.resize(matrix.shape[0], program.m + idle)
     data = {"A": matrix, "b": -embedded(program.c), "c": np.pad(_to_numpy(program.b), (0, idle))}
     guess = {}
@@ -83,7 +83,7 @@ def _embedding(groups: list[Group]) -> tuple[scipy.sparse.csr_array, dict[str, A
     parts = [scipy.sparse.kron(scipy.sparse.eye_array(g.count), _triangle(g)) for g in groups]
     orders = [group.order * (1 + group.is_complex) for group in groups]
     is_linear = np.repeat([order == 1 for order in orders], [part.shape[0] for part in parts])
-    matrix = scipy.sparse.block_diag(parts, format="csr")[np.argsort(~is_linear, stable=True)]
+    matrix = scipy.sparse.block_diag(parts, format="csr")[np.argsort(~is_linear, kind="stable")]
     sizes = np.repeat(orders, [group.count for group in groups])
     return matrix, {"l": int(is_linear.sum()), "s": sizes[sizes > 1].tolist()}
 
