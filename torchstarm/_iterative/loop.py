@@ -138,6 +138,8 @@ def iterate(
     total, device = min(options.max_iter or _ENDLESS, _ENDLESS), run.codes.device
 
     def is_late() -> bool:
+        if method.ranks.count == 1:
+            return options.is_late()
         return bool(method.ranks.max(torch.tensor(int(options.is_late()), device=device)))
 
     late = is_late()

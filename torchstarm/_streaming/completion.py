@@ -3,9 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchstarm._iterative.loop import Run
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Progress
 from torchstarm._streaming.mapped import Source, Target
@@ -15,10 +18,11 @@ from torchstarm._streaming.workspace import open_workspace
 from torchstarm.kernels import precision
 from torchstarm.linalg._compression import snapshot
 from torchstarm.recovery import _pipeline
-from torchstarm.recovery._certificate import Bounds, Certificate, certify
+from torchstarm.recovery._certificate import certify
 from torchstarm.recovery._coverage import check_coverage
 from torchstarm.recovery._layout import BySlices
 from torchstarm.recovery._models import Model
+from torchstarm.recovery._results import Certificate
 from torchstarm.transforms._transform import TransformLike, open_domain
 
 # Copies of its state, in double, that the solver holds at its peak; 16 are the acceleration's.
@@ -34,6 +38,15 @@ class Streamed:
     resumed: int
 
 
+class _Record(NamedTuple):
+    """How the solve of each slice ended."""
+
+    upper: Tensor
+    lower: Tensor
+    codes: Tensor
+    iterations: Tensor
+
+
 @torch.no_grad()
 def complete(
     source: Source,
@@ -45,9 +58,8 @@ def complete(
     overwrite: bool,
 ) -> Streamed:
     grid, dtype, device, progress = source.grid, source.dtype, source.device, options.progress
-    domain = open_domain(
-        M, grid.shape[-1], dtype, device, working=precision.reliable(dtype, device)
-    )
+    working = precision.reliable(dtype, device)
+    domain = open_domain(M, grid.shape[-1], dtype, device, working=working)
     layout = BySlices(M, domain, Model("complete", smooth=smooth), grid.shape, dtype, options.tol)
     observed = grid.fold(found.observed)[..., None]
     check_coverage(observed, smooth, M)
@@ -72,16 +84,16 @@ def complete(
         peaks = given.fill(source, found.observed, progress)
         slack = layout.slack(peaks[:, None, None, None])
 
-        def solve(chunk: slice, bar: Progress) -> Bounds:
+        def solve(chunk: slice, bar: Progress) -> _Record:
             batch = layout.batch(given.read(chunk)[..., None], observed, slack[chunk])
             run = _pipeline.solve(batch, replace(options, tol=layout.aim), bar)
             solved.write(chunk, run.best.X[..., 0])
-            bounds = _pipeline.bounds_of(run)
+            record = _Record(run.best.upper, run.best.lower, run.codes, run.iterations)
             # What the clock cut short is not finished: a later run may have time for it.
             if not options.is_late():
-                work.record(f"out-{chunk.start}", **bounds._asdict())
+                work.record(f"out-{chunk.start}", **record._asdict())
                 given.discard(chunk)
-            return bounds
+            return record
 
         parts, resumed = [], 0
         with Progress("complete", len(chunks), progress) as bar:
@@ -89,7 +101,7 @@ def complete(
                 if earlier := work.recall(f"out-{chunk.start}", device):
                     resumed += 1
                     bar.advance()
-                parts.append(Bounds(**earlier) if earlier else solve(chunk, bar))
+                parts.append(_Record(**earlier) if earlier else solve(chunk, bar))
 
         built = Target(work.folder / "result.npy", grid, domain.result_dtype)
         for block in counted("write", source.blocks, progress):
@@ -99,6 +111,7 @@ def complete(
         source.check_unchanged()
         work.publish(work.folder / "result.npy", output, overwrite)
 
-    bounds = Bounds(*map(torch.cat, zip(*parts, strict=True)))
-    certificate = certify(layout, bounds, bounds.upper.new_tensor(found.largest))
+    whole = _Record(*map(torch.cat, zip(*parts, strict=True)))
+    run = Run(whole, whole.codes, whole.iterations)
+    certificate = certify(layout, run, whole.upper.new_tensor(found.largest))
     return Streamed(certificate, len(chunks), resumed)

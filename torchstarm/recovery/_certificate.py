@@ -1,60 +1,39 @@
 """From the bounds on each problem to the gap and the status of each of the user's tensors."""
 
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstarm._iterative import status
 from torchstarm._iterative.items import or_one
-from torchstarm._iterative.status import MAX_ITER, OPTIMAL, STALLED, Statuses
+from torchstarm._iterative.loop import Run
+from torchstarm._iterative.status import MAX_ITER, OPTIMAL, STALLED
 from torchstarm.kernels import decompositions, precision
 from torchstarm.recovery._layout import Layout
+from torchstarm.recovery._results import Certificate
 from torchstarm.recovery._splittings.graph import difference
 
 
-class Bounds(NamedTuple):
-    """How the solve of each problem ended."""
-
-    upper: Tensor
-    lower: Tensor
-    codes: Tensor
-    iterations: Tensor
-
-
-class Certificate(NamedTuple):
-    """The first fields of a `Certified` result."""
-
-    objective: Tensor
-    lower_bound: Tensor
-    gap: Tensor
-    status: Statuses
-    converged: Tensor
-    iterations: Tensor
-
-
-def certify(
-    layout: Layout, bounds: Bounds, largest: Tensor, X: Tensor | None = None
-) -> Certificate:
-    """Judge each tensor, given its `largest` observed magnitude, and warn if any fall short."""
+def certify(layout: Layout, run: Run[Any], largest: Tensor, X: Tensor | None = None) -> Certificate:
+    """Judge each tensor by `run.best.upper` and `.lower`, given its `largest` observed value."""
     domain, rounding = layout.domain, layout.rounding
-    upper, lower = layout.total(bounds.upper), layout.total(bounds.lower)
+    upper, lower = layout.total(run.best.upper), layout.total(run.best.lower)
     if layout.margin and X is not None:
         upper = _after_rounding(upper, X, layout)
         lower = lower.minimum(upper)
     # Bounds that agree to the rounding of the data are as good as equal, even if both are near 0.
-    size = (
-        largest.to(domain.real_dtype) * domain.row_norms().min() * layout.shape[-3:].numel() ** 0.5
-    )
+    entry = largest.to(domain.real_dtype) * domain.row_norms().min()
+    size = entry * layout.shape[-3:].numel() ** 0.5
     gap = torch.where(upper <= rounding * size, 0, (upper - lower) / or_one(upper))
-    short = torch.where(layout.by_tensor(bounds.codes == MAX_ITER).any(-1), MAX_ITER, STALLED)
+    short = torch.where(layout.by_tensor(run.codes == MAX_ITER).any(-1), MAX_ITER, STALLED)
     codes = torch.where(gap + rounding <= layout.tol, OPTIMAL, short)
     advice = "Raise tol" + ("." if rounding < 1e-10 else ", or pass float64 data.")
     status.warn_if_short(layout.model.name, codes, gap + rounding, layout.tol, advice)
 
     real = precision.real_of(precision.at_least_single(domain.result_dtype))  # half would overflow
     numbers = upper.to(real), lower.to(real), gap.to(real)
-    iterations = layout.by_tensor(bounds.iterations).amax(-1)
+    iterations = layout.by_tensor(run.iterations).amax(-1)
     return Certificate(*numbers, status.decode(codes), codes == OPTIMAL, iterations)
 
 

@@ -16,7 +16,8 @@ from torchstarm.recovery._results import CompletionResult
 def with_gradients(
     result: CompletionResult, layout: Layout, batch: Batch, best: Best
 ) -> CompletionResult:
-    splitting = batch.split(batch.basis(precision.widest(batch.Y.dtype, batch.Y.device)), True)
+    basis = batch.basis(precision.widest(batch.Y.dtype, batch.Y.device))
+    splitting = batch.split(basis, differentiable=True)
     term, scale = splitting.term, splitting.term.scale
     Z = best.Z.to(precision.widest(best.Z.dtype, best.Z.device))
     Z, tau = Z / spread(scale, Z), best.tau / scale
@@ -35,8 +36,7 @@ def with_gradients(
     lagrangian = dot(W, splitting.analyse(X.detach())) + dot(V, term.Y)
     lagrangian = lagrangian + term.with_data(term.Y.detach()).value(X.detach())
 
-    X = with_gradient_of(result.X, layout.from_problems(X * spread(scale, X)), result.converged)
-    objective = with_gradient_of(
-        result.objective, layout.total(lagrangian * scale), result.converged
-    )
+    X, objective = layout.from_problems(X * spread(scale, X)), layout.total(lagrangian * scale)
+    X = with_gradient_of(result.X, X, result.converged)
+    objective = with_gradient_of(result.objective, objective, result.converged)
     return replace(result, X=X, objective=objective)

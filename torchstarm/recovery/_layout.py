@@ -26,7 +26,7 @@ _SMOOTH_MARGIN = 0.1
 
 @dataclass
 class Batch(PerItem):
-    """Problems `(items, n1, n2, n3)`, each to be solved until upper − lower ≤ tol·upper + slack.
+    """Problems `(items, n1, n2, n3)`, and the `slack` by which the bounds of each may differ.
 
     `guess` is a warm start's X, and `Z` and `tau` are its state.
     """

@@ -1,6 +1,5 @@
 """The method for every model: Douglas–Rachford steps, until a duality gap is certified."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -9,11 +8,13 @@ from torch import Tensor
 from torchstarm._iterative.anderson import MEMORY
 from torchstarm._iterative.balance import Balance
 from torchstarm._iterative.douglas_rachford import DouglasRachford, Iterate
-from torchstarm._iterative.items import PerItem, Ranks, or_one
+from torchstarm._iterative.items import or_one
 from torchstarm._iterative.loop import Run, Verdict
+from torchstarm._iterative.options import Options
 from torchstarm._iterative.patience import Patience
 from torchstarm._iterative.status import OPTIMAL, STALLED
 from torchstarm.kernels import paths, precision
+from torchstarm.recovery._layout import Batch
 from torchstarm.recovery._splittings.isometric import Splitting
 
 MAX_ITER_DEFAULT = 10_000
@@ -32,74 +33,75 @@ _ROUGH_PATIENCE, _EXACT_PATIENCE = 8, 500
 
 
 class Best(NamedTuple):
-    """Each problem's state to resume from, its last feasible X, and the bounds on its optimum."""
+    """Each problem's state to resume from, its last feasible X, and the bounds on its optimum.
+
+    It is solved once upper − lower ≤ tol·upper + slack.
+    """
 
     Z: Tensor
     tau: Tensor
     X: Tensor
     upper: Tensor
     lower: Tensor
-
-
-@dataclass
-class Problems(PerItem):
-    """The `exact` splitting certifies. It also takes the steps, unless there is a `rough` one."""
-
-    per_item = ("exact", "slack", "rough")
-
-    exact: Splitting
     slack: Tensor
-    rough: Splitting | None = None
-
-    @property
-    def working(self) -> Splitting:
-        return self.rough or self.exact
 
 
 class _State(Iterate):
-    """`ratio` is that of the last certified gap to its prediction."""
+    """`exact` certifies, and takes the steps too unless there is a `rough` splitting.
 
-    per_item = (*Iterate.per_item, "problems", "shrink", "patience", "ratio")
+    `ratio` is that of the last certified gap to its prediction.
+    """
 
-    def __init__(self, problems: Problems, best: Best, shrink: paths.Shrinker) -> None:
-        Z, weights, ranks = best.Z, problems.working.weights, problems.exact.ranks
-        Z = Z.to(precision.fastest(Z.dtype, Z.device)) if problems.rough else Z
-        self.dual_size = float(ranks.gather(weights[None]).norm() * min(Z.shape[-2:]) ** 0.5)
+    per_item = (*Iterate.per_item, "exact", "rough", "shrink", "patience", "ratio")
+
+    def __init__(
+        self, best: Best, exact: Splitting, rough: Splitting | None, shrink: paths.Shrinker
+    ) -> None:
+        self.exact, self.rough, self.shrink, ranks = exact, rough, shrink, exact.ranks
+        Z = best.Z.to(precision.fastest(best.Z.dtype, best.Z.device)) if rough else best.Z
+        weights = ranks.gather((rough or exact).weights[None])
+        self.dual_size = float(weights.norm() * min(Z.shape[-2:]) ** 0.5)
         balance = Balance(_BALANCE_BIAS, _BALANCE_SLACK, _BALANCE_EVERY, ranks, self.dual_size)
         super().__init__(best, Z, best.tau.to(weights.dtype), balance)
-        self.problems, self.shrink = problems, shrink
         self.patience, self.ratio = Patience(self.tau), torch.ones_like(self.tau)
 
 
-class Phase(DouglasRachford[Problems, _State]):
+class Phase(DouglasRachford[Splitting, _State]):
     """The iteration on one kernel path. A rough one covers most of the way, and then stalls."""
 
     max_iter = MAX_ITER_DEFAULT
     # Towards 2 it helps on noisy data and starts to oscillate on exactly low rank.
     relaxation = 1.75
 
-    def __init__(self, path: str, tol: float, ranks: Ranks) -> None:
-        self.path, self.is_rough, self.tol, self.ranks = path, path != "exact", tol, ranks
+    def __init__(self, batch: Batch, path: str, tol: float) -> None:
+        self.batch, self.path, self.is_rough, self.tol = batch, path, path != "exact", tol
+        dtype = precision.fastest if self.is_rough else precision.widest
+        self.basis = batch.basis(dtype(batch.Y.dtype, batch.Y.device))
+        self.ranks = self.basis.ranks
 
-    def init(self, problem: Problems, run: Run[Best]) -> _State:
-        state, Z = _State(problem, run.best, paths.shrinker(self.path, self.tol)), run.best.Z
+    def init(self, problem: Splitting, run: Run[Best]) -> _State:
+        Z, rough = run.best.Z, None
+        if self.is_rough:
+            term = problem.term.with_data(problem.term.Y.to(self.basis.domain.dtype))
+            rough = self.batch.splitting(term, self.basis, False)
+        state = _State(run.best, problem, rough, paths.shrinker(self.path, self.tol))
         memory = 0 if self.is_rough else min(MEMORY, _ACCELERATION_BYTES // (2 * Z.nbytes + 1))
         state.memory = -int(self.ranks.max(torch.tensor(-memory, device=Z.device)))
         state.accelerated_from = _FIRST_ACCELERATED - int(run.iterations.max())
         return state
 
     def prox(self, state: _State) -> Tensor:
-        return state.problems.working.prox(state.Z, state.tau, state.shrink)
+        return (state.rough or state.exact).prox(state.Z, state.tau, state.shrink)
 
     def move(self, state: _State) -> Tensor:
-        return state.problems.working.step(state.Z, state.S, state.tau)
+        return (state.rough or state.exact).step(state.Z, state.S, state.tau)
 
     def check(self, state: _State, spent: Tensor) -> Verdict:
         """Certify the items that look finished, or that must stop."""
         predicted, objective = self._predict_gap(state)
         estimate, sound = state.ratio * predicted, predicted.isfinite()
         stuck = self._is_stuck(state, predicted, estimate)
-        ripe = estimate * objective <= self.tol * objective + state.problems.slack
+        ripe = estimate * objective <= self.tol * objective + state.best.slack
         # A rough phase that is stuck hands over, and needs no certificate of its own.
         wanted = (sound & (ripe | spent | (stuck & (not self.is_rough)))).nonzero()[:, 0]
         solved = torch.zeros_like(spent)
@@ -114,9 +116,8 @@ class Phase(DouglasRachford[Problems, _State]):
         done, error = solved | (stuck & ~spent) | ~sound, estimate.nan_to_num(1).clamp_max(1)
         is_settled = self.is_rough and state.count >= _SETTLED
         is_far = is_settled and float(error.min()) > _NEAR * max(self.tol, _ROUGH_GAP)
-        return Verdict(
-            error, torch.where(solved, OPTIMAL, STALLED), done, _CHECK_EVERY * (1 + is_far)
-        )
+        codes = torch.where(solved, OPTIMAL, STALLED)
+        return Verdict(error, codes, done, wait=_CHECK_EVERY * (1 + is_far))
 
     def prepare(self, state: _State) -> None:
         state.shrink.adapt()
@@ -127,7 +128,7 @@ class Phase(DouglasRachford[Problems, _State]):
         The step bounds both the primal and the dual infeasibility. Spread evenly over the singular
         values, the first raises the objective and the second the dual norm, in proportion.
         """
-        count = len(state.problems.exact.weights)
+        count = len(state.exact.weights)
         Z, S, length = state.Z[:, :count], state.S[:, :count], self.ranks.norm(state.move)
         objective = self.ranks.dot(Z - S, S).abs() / state.tau
         primal = (length * state.dual_size / objective).nan_to_num(0).clamp_max(1)
@@ -142,7 +143,7 @@ class Phase(DouglasRachford[Problems, _State]):
 
     def _certify(self, state: _State, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Update the bounds of some items. Returns their new gaps, and which are solved."""
-        best, exact, Z, S = state.best, state.problems.exact, state.Z, state.S
+        best, exact, Z, S = state.best, state.exact, state.Z, state.S
         if len(wanted) < len(Z):
             exact, Z, S = exact.select(wanted), Z[wanted], S[wanted]
         tau = state.tau[wanted].to(best.tau.dtype)
@@ -150,4 +151,14 @@ class Phase(DouglasRachford[Problems, _State]):
         gap = (upper - lower).clamp_min(0) / or_one(upper)
         best.X[wanted], best.upper[wanted] = X, upper
         best.lower[wanted] = lower = torch.maximum(lower, best.lower[wanted]).minimum(upper)
-        return gap, upper - lower <= self.tol * upper + state.problems.slack[wanted]
+        return gap, upper - lower <= self.tol * upper + best.slack[wanted]
+
+
+def choose_phases(batch: Batch, options: Options) -> list[Phase]:
+    """The exact phase, after a rough one where that can run and pays."""
+    path = paths.choose(options.kernel, batch.Y.device, min(batch.Y.shape[1:3]))
+    if path != "exact" and not batch.is_isometric:
+        # Such an M is met through KᴴK, whose conditioning is too much for single precision.
+        options.warn_unused("kernel", "M is not row-orthogonal, so every step must be exact")
+        path = "exact"
+    return [Phase(batch, each, options.tol) for each in dict.fromkeys([path, "exact"])]

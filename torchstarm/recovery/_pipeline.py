@@ -9,12 +9,12 @@ from torchstarm._iterative.items import spread
 from torchstarm._iterative.loop import Run, in_shares, iterate
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Approach, Progress
-from torchstarm.kernels import paths, precision
-from torchstarm.recovery._certificate import Bounds, certify
+from torchstarm.kernels import precision
+from torchstarm.recovery._certificate import certify
 from torchstarm.recovery._coverage import check_coverage
 from torchstarm.recovery._gradient import with_gradients
 from torchstarm.recovery._layout import Batch, choose_layout
-from torchstarm.recovery._method import Best, Phase, Problems
+from torchstarm.recovery._method import Best, choose_phases
 from torchstarm.recovery._models import Model
 from torchstarm.recovery._results import CompletionResult, Start
 from torchstarm.recovery._sharding import meet_ranks, own_part, whole_run
@@ -46,58 +46,39 @@ def recover(
         X = layout.from_problems(run.best.X)
         X = torch.where(observed, Y, X) if model.term.keeps_observed else X
         largest = torch.linalg.vector_norm(Y, torch.inf, dim=(-3, -2, -1))
-        certificate = certify(layout, bounds_of(run), largest, X)
+        certificate = certify(layout, run, largest, X)
 
     start = Start(X.detach(), run.best.Z, run.best.tau)
-    result = CompletionResult(*certificate, run.history(), X, _start=start)
+    result = CompletionResult(**vars(certificate), history=run.history(), X=X, _start=start)
     is_tracked = torch.is_grad_enabled() and (Y.requires_grad or layout.domain.requires_grad)
     return with_gradients(result, layout, batch, run.best) if is_tracked else result
 
 
 def solve(batch: Batch, options: Options, bar: Progress) -> Run[Best]:
     """Iterate roughly, then exactly, a share of the batch at a time. The bar gains 1 in all."""
-    Y, device = batch.Y, batch.Y.device
-    path = paths.choose(options.kernel, device, min(Y.shape[1:3]))
-    if path != "exact" and not batch.is_isometric:
-        # Such an M is met through KᴴK, whose conditioning is too much for single precision.
-        options.warn_unused("kernel", "M is not row-orthogonal, so every step must be exact")
-        path = "exact"
-    basis, single = (
-        batch.basis(precision.widest(Y.dtype, device)),
-        precision.fastest(Y.dtype, device),
-    )
-    rough_basis = None if path == "exact" else batch.basis(single)
+    Y, phases = batch.Y, choose_phases(batch, options)
+    basis = phases[-1].basis
 
     def solve_share(share: slice) -> Run[Best]:
         part = batch.select(share)
-        exact = part.split(basis, False)
-        problems = Problems(exact, part.slack / exact.term.scale)
-        run = Run.starting_at(first_point(part, exact))
+        splitting = part.split(basis, differentiable=False)
+        run = Run.starting_at(first_point(part, splitting))
         progress = Approach(bar, len(part.Y) / max(len(Y), 1), options.tol)
-        if rough_basis is not None:
-            rough = part.splitting(
-                exact.term.with_data(exact.term.Y.to(single)), rough_basis, False
-            )
-            phase = Phase(path, options.tol, basis.ranks)
-            iterate(phase, replace(problems, rough=rough), run, options, progress)
-        iterate(Phase("exact", options.tol, basis.ranks), problems, run, options, progress)
+        for phase in phases:
+            iterate(phase, splitting, run, options, progress)
         progress.finish()
-        return replace(run, best=_unscaled(run.best, exact, Y.dtype))
+        return replace(run, best=_unscaled(run.best, splitting, Y.dtype))
 
     if basis.ranks.count > 1:  # ranks must meet in one order, which threads would not keep
         return solve_share(slice(None))
     entries = Y.numel() * (len(batch.model.smooth) + 1)
-    largest = _CPU_SHARE if device.type == "cpu" else _DEVICE_SHARE
-    return in_shares(solve_share, len(Y), entries, device, largest)
-
-
-def bounds_of(run: Run[Best]) -> Bounds:
-    return Bounds(run.best.upper, run.best.lower, run.codes, run.iterations)
+    largest = _CPU_SHARE if Y.device.type == "cpu" else _DEVICE_SHARE
+    return in_shares(solve_share, len(Y), entries, Y.device, largest)
 
 
 def _unscaled(best: Best, splitting: Splitting, dtype: torch.dtype) -> Best:
     """In the scale and the dtype of the data, and whole on every rank."""
-    Z, tau, X, upper, lower = (part.mul_(spread(splitting.term.scale, part)) for part in best)
+    Z, tau, X, *bounds = (part.mul_(spread(splitting.term.scale, part)) for part in best)
     Z = Z.to(precision.complex_of(dtype) if Z.is_complex() else dtype)
     Z = splitting.whole_state(Z) if splitting.ranks.count > 1 else Z
-    return Best(Z, tau, splitting.ranks.join(X.to(dtype), 1), upper, lower)
+    return Best(Z, tau, splitting.ranks.join(X.to(dtype), 1), *bounds)

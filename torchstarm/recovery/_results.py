@@ -18,8 +18,8 @@ class Start:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Certified:
-    """What every recovery model reports. Tensors have the batch's shape.
+class Certificate:
+    """How near the optimum an answer is. Tensors have the batch's shape.
 
     Attributes:
         objective: the value that the returned answer attains.
@@ -28,7 +28,6 @@ class Certified:
         status: a `Status`, or nested lists of them for a batch.
         converged: whether the gap meets the tolerance.
         iterations: the most that any slice of the item took.
-        history: `(checks, 2)`: the iteration, and the worst estimated gap at that time.
     """
 
     objective: Tensor
@@ -37,7 +36,14 @@ class Certified:
     status: Statuses
     converged: Tensor
     iterations: Tensor
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certified(Certificate):
+    """What every recovery model reports."""
+
     history: Tensor
+    """`(checks, 2)`: the iteration, and the worst estimated gap at that time."""
     _start: Start = field(kw_only=True)
 
     def _summary(self, **answer: Tensor) -> str:

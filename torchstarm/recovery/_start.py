@@ -25,11 +25,10 @@ def with_warm_start(batch: Batch, layout: Layout, warm_start: Any) -> Batch:
     if X.shape != layout.shape:
         raise ValueError(f"warm_start has shape {tuple(X.shape)}, but Y has {tuple(layout.shape)}")
     check_finite(X, "warm_start")
-    batch = replace(
-        batch, guess=layout.to_problems(X if layout.domain.dtype.is_complex else X.real)
-    )
-    fits = start.Z is not None and len(start.Z) == len(batch.Y)
-    return replace(batch, Z=start.Z, tau=start.tau) if fits else batch
+    guess = layout.to_problems(X if layout.domain.dtype.is_complex else X.real)
+    if start.Z is None or len(start.Z) != len(guess):
+        return replace(batch, guess=guess)
+    return replace(batch, guess=guess, Z=start.Z, tau=start.tau)
 
 
 def first_point(batch: Batch, splitting: Splitting) -> Best:
@@ -46,7 +45,7 @@ def first_point(batch: Batch, splitting: Splitting) -> Best:
     else:
         Z, tau = splitting.own_state(batch.Z.to(Z)) / spread(scale, Z), batch.tau.to(scale) / scale
     upper, lower = torch.full_like(tau, torch.inf), torch.zeros_like(tau)
-    return Best(Z, tau, torch.zeros_like(term.Y), upper, lower)
+    return Best(Z, tau, torch.zeros_like(term.Y), upper, lower, batch.slack / scale)
 
 
 def _rough_fill(term: Exact) -> Tensor:
