@@ -9,7 +9,7 @@ import torch
 import torchstarm as ts
 from experiments.baselines import interpolation
 from torchstarm.recovery._imputation import search
-from torchstarm.recovery._imputation.blend import blend, pooled_blend
+from torchstarm.recovery._imputation.blend import blend
 from torchstarm.recovery._imputation.harmonic import Harmonic
 from torchstarm.recovery._imputation.holdout import hide
 from torchstarm.recovery._imputation.windows import wiener
@@ -221,13 +221,14 @@ def test_blend_solves_the_least_squares_problem_on_the_simplex():
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
         tol=1e-12,
     ).x
-    weights = blend(list(misses))
-    np.testing.assert_allclose([weights.get(i, 0) for i in range(4)], expected, atol=1e-4)
+    np.testing.assert_allclose(blend(misses), expected, atol=1e-4)
 
 
 def test_an_estimate_that_fails_in_one_split_stays_out_of_the_blend():
     steady, erratic = torch.randn(2, 2, 100)
-    weights = pooled_blend([[steady[0], 0.1 * erratic[0]], [steady[1], 100 * erratic[1]]])
+    weights = blend(
+        torch.stack([steady[0], 0.1 * erratic[0]]), torch.stack([steady[1], 100 * erratic[1]])
+    )
     assert weights[0] > 0.99
 
 

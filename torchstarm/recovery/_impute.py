@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._inputs import TensorLike, as_tensor, check_finite
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Progress
 from torchstarm._iterative.status import ConvergenceWarning
 from torchstarm._masks import as_observed
@@ -16,6 +16,7 @@ from torchstarm._warnings import warn
 from torchstarm.kernels import precision
 from torchstarm.recovery._coverage import check_any_observed
 from torchstarm.recovery._imputation.features import fill
+from torchstarm.recovery._imputation.iteration import MAX_ITER_DEFAULT
 from torchstarm.recovery._imputation.search import Request, Settings
 
 
@@ -49,7 +50,7 @@ def impute(
     mask: TensorLike | None = None,
     *,
     tol: float = 1e-3,
-    max_iter: int = 1000,
+    max_iter: int = MAX_ITER_DEFAULT,
     time_limit: float | None = None,
     warm_start: ImputationResult | TensorLike | None = None,
     progress: bool | None = None,
@@ -79,7 +80,7 @@ def impute(
         >>> bool((chosen.X - truth).norm() < (plain.X - truth).norm())
         True
     """
-    budget = Budget.starting_now(tol, max_iter, time_limit)
+    options = Options.starting_now(tol, max_iter, time_limit)
     with torch.no_grad():
         data, observed = as_observed(Y, mask)
         check_any_observed(observed)
@@ -89,10 +90,13 @@ def impute(
         wide, is_cut_short, unreached = precision.widest(X.dtype, X.device), False, []
         with Progress("impute", batch.numel(), progress) as bar:
             for item in np.ndindex(*batch):
-                start = None if guess is None else guess[item].to(wide)
-                models = earlier[item]._models if earlier[item] else ()
                 request = Request(
-                    data[item].to(wide), observed[item], start, models, budget, bar.advance
+                    Y=data[item].to(wide),
+                    observed=observed[item],
+                    guess=None if guess is None else guess[item].to(wide),
+                    models=earlier[item]._models if earlier[item] else (),
+                    options=options,
+                    advance=bar.advance,
                 )
                 outcome = fill(request)
                 X[item] = torch.where(observed[item], data[item], _narrowed(outcome.X, X.dtype))

@@ -6,7 +6,7 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm.recovery._imputation.harmonic import Harmonic
 from torchstarm.recovery._imputation.nuclear import Plain, Refitted
 from torchstarm.recovery._imputation.shrinkage import Shrinkage
@@ -28,7 +28,7 @@ class OnRoots:
     def __str__(self) -> str:
         return f"{self.model} of square roots"
 
-    def fit(self, task: Task, start: Tensor, budget: Budget) -> Fit:
+    def fit(self, task: Task, start: Tensor, options: Options) -> Fit:
         least = task.Y[task.known].min()
 
         def root(X: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ class OnRoots:
         def square(X: Tensor) -> Tensor:
             return X.clamp_min(0).square() + least
 
-        fit = self.model.fit(task.mapped(root), root(start), budget)
+        fit = self.model.fit(task.mapped(root), root(start), options)
         return Fit(
             square(fit.X), lambda Y, known: square(fit.finish(root(Y), known)), fit.is_cut_short
         )

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.items import or_one
+from torchstarm._iterative.options import Options
+from torchstarm.recovery._imputation.iteration import Iteration
 from torchstarm.recovery._imputation.task import Fit, Task, named
 
 # Of the first residual. It must be small for the middle of a wide hole to be reached.
@@ -21,28 +23,42 @@ class Harmonic:
     def __str__(self) -> str:
         return f"harmonic interpolation along {named(self.axes)}" if self.axes else "slice means"
 
-    def fit(self, task: Task, start: Tensor, budget: Budget) -> Fit:
+    def fit(self, task: Task, start: Tensor, options: Options) -> Fit:
         return Fit(self.fill(task.Y, task.known), self.fill)
 
     def fill(self, Y: Tensor, known: Tensor) -> Tensor:
-        """Conjugate gradients, which need about as many steps as the widest hole is long."""
         X = torch.where(known, Y, _slice_levels(Y, known))
-        if not self.axes:
-            return X
-        free = (~known & known.any(self.axes, keepdim=True)).to(Y.dtype)
-        residual = -self._laplacian(X) * free
-        direction, size = residual.clone(), _dot(residual, residual)
-        target = _ACCURACY**2 * size
-        for _ in range(2 * sum(Y.shape[axis] for axis in self.axes)):
-            image = self._laplacian(direction).mul_(free)
-            curvature = _dot(direction, image)
-            if size <= target or curvature <= 0:
-                break
-            X.add_(direction, alpha=size / curvature)
-            residual.sub_(image, alpha=size / curvature)
-            previous, size = size, _dot(residual, residual)
-            direction.mul_(size / previous).add_(residual)
+        if self.axes:
+            # It takes about as many steps as the widest hole is long. Every blend starts from it,
+            # so the user's limits do not cut it short.
+            steps = 2 * sum(Y.shape[axis] for axis in self.axes)
+            _ConjugateGradients(X, known, self.axes).settle(Options(_ACCURACY, steps))
         return X
+
+
+class _ConjugateGradients(Iteration):
+    """Drives the Laplacian of `X` to zero in the holes, in place (Hestenes and Stiefel, 1952)."""
+
+    wait = 4  # on a small tensor, a check costs as much as a step
+
+    def __init__(self, X: Tensor, known: Tensor, axes: tuple[int, ...]) -> None:
+        self.X, self.axes = X, axes
+        self.free = (~known & known.any(axes, keepdim=True)).to(X.dtype)
+        self.residual = -self._laplacian(X)
+        self.direction, self.size = self.residual.clone(), _dot(self.residual, self.residual)
+        self.target = _ACCURACY**2 * float(self.size)
+
+    def step(self, allowed: int) -> None:
+        image = self._laplacian(self.direction)
+        curvature = _dot(self.direction, image)
+        length = self.size / or_one(curvature) * (curvature > 0)
+        self.X.addcmul_(self.direction, length)
+        self.residual.addcmul_(image, length, value=-1)
+        previous, self.size = self.size, _dot(self.residual, self.residual)
+        self.direction.mul_(self.size / or_one(previous)).add_(self.residual)
+
+    def check(self) -> tuple[float, bool]:
+        return (size := float(self.size)), size <= self.target
 
     def _laplacian(self, X: Tensor) -> Tensor:
         result = torch.zeros_like(X)
@@ -50,7 +66,7 @@ class Harmonic:
             steps, count = X.diff(dim=axis), X.shape[axis] - 1
             result.narrow(axis, 0, count).sub_(steps)
             result.narrow(axis, 1, count).add_(steps)
-        return result
+        return result.mul_(self.free)
 
 
 def _slice_levels(Y: Tensor, known: Tensor) -> Tensor:
@@ -63,5 +79,5 @@ def _slice_levels(Y: Tensor, known: Tensor) -> Tensor:
     return X
 
 
-def _dot(first: Tensor, second: Tensor) -> float:
-    return float(torch.vdot(first.flatten(), second.flatten()).real)
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return torch.vdot(first.flatten(), second.flatten()).real

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.budget import Budget
 from torchstarm._iterative.items import or_one
+from torchstarm._iterative.options import Options
 from torchstarm.kernels import precision
 from torchstarm.recovery._imputation import candidates
-from torchstarm.recovery._imputation.blend import blend, mixed, pooled_blend
+from torchstarm.recovery._imputation.blend import blend
 from torchstarm.recovery._imputation.harmonic import Harmonic
 from torchstarm.recovery._imputation.holdout import hide, independent_count
 from torchstarm.recovery._imputation.nuclear import Plain
@@ -31,6 +32,9 @@ _FAINT, _FINE = 1e-3, 1e-5
 # Missing slices are out of reach if the hidden ones, with at least this many values, keep this
 # share of the error of slice means.
 _TELLING, _UNREACHED = 10, 0.9
+
+# Models and their shares, largest first.
+_Blend: TypeAlias = list[tuple[Candidate, float]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +57,7 @@ class Settings:
         return features + (" + ".join(shares) or "no model")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     """One tensor `(n1, n2, n3)` to fill.
 
@@ -67,7 +71,7 @@ class Request:
     observed: Tensor
     guess: Tensor | None
     models: tuple[Candidate, ...]
-    budget: Budget
+    options: Options
     advance: Callable[[float], None]
 
     def mapped(self, function: Callable[[Tensor], Tensor], observed: Tensor) -> "Request":
@@ -117,7 +121,7 @@ def pilot(request: Request, units: Units) -> Tensor:
     models = [m for m in candidates.shrinkages(scaled.Y.shape, False) if units.axis in m.fitted]
     contest.enter(models[:2], contest.interpolate(0), 0)
     misses = torch.full_like(request.Y.real, math.nan)
-    misses[seen] = contest.misses(contest.weights()).to(scale.dtype) * scale
+    misses[seen] = contest.misses(contest.best()).to(scale.dtype) * scale
     return misses
 
 
@@ -126,13 +130,13 @@ def _scaled(request: Request) -> tuple[Request, Tensor]:
     Y, observed = request.Y, request.observed.contiguous()
     scale = or_one(Y.abs().max())
     values = Y[observed] / scale
-    is_delicate = request.budget.tol < _FINE or (len(values) > 1 and values.std() < _FAINT)
+    is_delicate = request.options.tol < _FINE or (len(values) > 1 and values.std() < _FAINT)
     working = Y.dtype if is_delicate else precision.fastest(Y.dtype, Y.device)
     return request.mapped(lambda X: (X / scale).to(working).contiguous(), observed), scale
 
 
 def _search(request: Request) -> Outcome:
-    Y, observed, budget = request.Y, request.observed, request.budget
+    Y, observed, options = request.Y, request.observed, request.options
     hidden = hide(observed, seed=0)
     contest = _Contest(request, hidden)
     task, start = contest.task, contest.interpolate(0.05)
@@ -147,35 +151,39 @@ def _search(request: Request) -> Outcome:
     ):
         trial = _Contest(request.mapped(lambda X: X[box], observed[box]), hidden[box])
         trial.enter_all(Y.shape, trial.interpolate(0), 0.15)
-        contest.enter([*trial.weights(), Plain()], start, 0.5)
+        contest.enter([*dict(trial.best()), Plain()], start, 0.5)
     else:
         contest.enter_all(Y.shape, start, 0.65)
 
     splits = 1 if is_large else min(1 + _ENOUGH_TESTS // independent_count(hidden), _MOST_SPLITS)
-    weights, error, contests = _final_round(contest, splits)
-    misses = torch.stack([one.misses(weights) for one in contests]).square().nanmean(0).sqrt()
-    unreached = frozenset(axis for axis in range(3) if _is_unreached(axis, contests, weights))
+    members, contests = _final_round(contest, splits)
+    miss = torch.cat([one.task.misses(one.estimate(members)) for one in contests]).norm()
+    size = torch.cat([one.task.answers * one.task.importance for one in contests]).norm()
+    # Hidden values that are all zero have no size, so the largest observed value, 1, stands in.
+    error = float(miss / or_one(size))
+    misses = torch.stack([one.misses(members) for one in contests]).square().nanmean(0).sqrt()
+    unreached = frozenset(axis for axis in range(3) if _is_unreached(axis, contests, members))
     request.advance(0.1)
 
-    X = torch.zeros_like(Y)
-    for model, weight in weights.items():
+    X, chosen = torch.zeros_like(Y), tuple(dict(members))
+    for model, weight in members:
         fit = contest.fits[model]
-        X += weight * (fit.X if budget.is_late() else fit.finish(Y, observed))
-        request.advance(0.2 / len(weights))
+        X += weight * (fit.X if options.is_late() else fit.finish(Y, observed))
+        request.advance(0.2 / len(members))
     # Plain completion runs to `tol`, not until its error settles, so it only counts as a member.
-    judged = [fit for model, fit in contest.fits.items() if model in weights or model != Plain()]
-    is_unfinished = any(fit.is_cut_short for fit in judged) and not error <= budget.tol
-    is_cut_short = budget.is_late() or is_unfinished
-    shares = {str(model): weight for model, weight in weights.items()}
-    settings = Settings(shares, () if is_cut_short else tuple(weights))
-    return Outcome(X, misses, settings, error, is_cut_short, unreached)
+    judged = [fit for model, fit in contest.fits.items() if model in chosen or model != Plain()]
+    is_unfinished = any(fit.is_cut_short for fit in judged) and not error <= options.tol
+    is_cut_short = options.is_late() or is_unfinished
+    shares = {str(model): weight for model, weight in members}
+    settings = Settings(shares, () if is_cut_short else chosen)
+    return Outcome(X, misses, settings, error, is_cut_short, unreached=unreached)
 
 
 class _Contest:
     """The fits of one task, and their best blend."""
 
     def __init__(self, request: Request, hidden: Tensor) -> None:
-        self.request, self.budget = request, request.budget
+        self.request, self.options = request, request.options
         self.task = Task.of(request.Y, request.observed, hidden)
         self.fits: dict[Candidate, Fit] = {}
         self.is_volume = False
@@ -183,10 +191,10 @@ class _Contest:
     def interpolate(self, share: float) -> Tensor:
         """Enter the interpolations, keep those that blend well, and return that blend."""
         self.enter(candidates.interpolations(self.task.Y.shape), self.task.Y, share)
-        errors = self.errors()
+        errors = {model: self.error(model) for model in self.fits}
         self.is_volume = errors.get(Harmonic((0, 1, 2)), math.inf) <= _VOLUME * min(errors.values())
-        self.fits = {model: self.fits[model] for model in self.weights()}
-        return self.estimate(self.weights())
+        self.fits = {model: self.fits[model] for model, _ in self.best()}
+        return self.estimate(self.best())
 
     def enter(self, models: Sequence[Candidate], start: Tensor, share: float) -> None:
         """Fit the models, and advance the bar by `share`.
@@ -195,65 +203,57 @@ class _Contest:
         to which it fits its M.
         """
         for model in sorted(models, key=candidates.is_completion):
-            if model not in self.fits and not (self.fits and self.budget.is_late()):
-                begin = (
-                    self.estimate(self.weights())
-                    if candidates.is_completion(model) and self.fits
-                    else start
-                )
-                self.fits[model] = model.fit(self.task, begin, self.budget)
+            if model not in self.fits and not (self.fits and self.options.is_late()):
+                follows = candidates.is_completion(model) and self.fits
+                begin = self.estimate(self.best()) if follows else start
+                self.fits[model] = model.fit(self.task, begin, self.options)
             self.request.advance(share / len(models))
 
     def enter_all(self, shape: torch.Size, start: Tensor, share: float) -> None:
         models = [*candidates.shrinkages(shape, self.is_volume), *candidates.completions(shape)]
         self.enter([*models, Plain()], start, 0.9 * share)
         if candidates.is_skewed(self.task):
-            self.enter([candidates.OnRoots(model) for model in self.weights()], start, 0)
+            self.enter([candidates.OnRoots(model) for model, _ in self.best()], start, 0)
         self.request.advance(0.1 * share)
 
-    def errors(self) -> dict[Candidate, float]:
-        return {model: self.task.error(fit.X) for model, fit in self.fits.items()}
+    def error(self, model: Candidate) -> float:
+        return self.task.error(self.fits[model].X)
 
-    def weights(self) -> dict[Candidate, float]:
-        models = list(self.fits)
-        chosen = blend([self.task.misses(fit.X) for fit in self.fits.values()])
-        return {models[index]: weight for index, weight in chosen.items()}
+    def best(self) -> _Blend:
+        return _best_blend(list(self.fits), [self])
 
-    def estimate(self, weights: dict[Candidate, float]) -> Tensor:
-        parts = [weight * self.fits[model].X for model, weight in weights.items()]
+    def estimate(self, members: _Blend) -> Tensor:
+        parts = [weight * self.fits[model].X for model, weight in members]
         return sum(parts[1:], parts[0])
 
-    def misses(self, weights: dict[Candidate, float]) -> Tensor:
-        sizes = self.task.misses(self.estimate(weights)).abs() / self.task.importance
+    def misses(self, members: _Blend) -> Tensor:
+        sizes = self.task.misses(self.estimate(members)).abs() / self.task.importance
         return self.task.placed(sizes, math.nan)
 
 
-def _final_round(
-    first: _Contest, splits: int
-) -> tuple[dict[Candidate, float], float, list[_Contest]]:
-    """The best blend over several choices of hidden values, its relative error, and their fits."""
-    errors = first.errors()
-    ranking = dict.fromkeys([*first.weights(), *sorted(errors, key=errors.__getitem__)])
+def _best_blend(models: list[Candidate], contests: list[_Contest]) -> _Blend:
+    splits = (torch.stack([one.task.misses(one.fits[m].X) for m in models]) for one in contests)
+    weights = blend(*splits)
+    return [(models[i], float(weights[i])) for i in (-weights).argsort() if weights[i] > 0]
+
+
+def _final_round(first: _Contest, splits: int) -> tuple[_Blend, list[_Contest]]:
+    """The best blend over several choices of hidden values, and the fits for each choice."""
+    ranking = dict.fromkeys([*dict(first.best()), *sorted(first.fits, key=first.error)])
     # Interpolation is a finalist whatever its rank: it is cheap, and never far off.
-    simple = [model for model in errors if isinstance(model, Harmonic)]
+    simple = [model for model in first.fits if isinstance(model, Harmonic)]
     finalists = list(dict.fromkeys([*list(ranking)[:_FINALISTS], *simple]))
     contests = [first]
     for seed in range(1, splits):
         contest = _Contest(first.request, hide(first.request.observed, seed))
         contest.enter(finalists, contest.interpolate(0), 0)
-        if first.budget.is_late():
+        if first.options.is_late():
             break
         contests.append(contest)
-    misses = [[one.task.misses(one.fits[model].X) for model in finalists] for one in contests]
-    chosen = pooled_blend(misses)
-    error = torch.cat([mixed(split, chosen) for split in misses]).norm()
-    size = torch.cat([one.task.answers * one.task.importance for one in contests]).norm()
-    # Hidden values that are all zero have no size, so the largest observed value, 1, stands in.
-    weights = {finalists[i]: weight for i, weight in chosen.items()}
-    return weights, float(error / or_one(size)), contests
+    return _best_blend(finalists, contests), contests
 
 
-def _is_unreached(axis: int, contests: list[_Contest], weights: dict[Candidate, float]) -> bool:
+def _is_unreached(axis: int, contests: list[_Contest], members: _Blend) -> bool:
     """Whether slices are missing along `axis`, and the blend cannot predict those that it hid."""
     if contests[0].request.observed.any(across(axis)).all():
         return False
@@ -261,7 +261,7 @@ def _is_unreached(axis: int, contests: list[_Contest], weights: dict[Candidate, 
     for contest in contests:
         task = contest.task
         whole = ~task.known.any(across(axis), keepdim=True).expand_as(task.Y).flatten()[task.hidden]
-        ours.append(task.misses(contest.estimate(weights))[whole])
+        ours.append(task.misses(contest.estimate(members))[whole])
         means.append(task.misses(Harmonic(()).fill(task.Y, task.known))[whole])
     error, baseline = torch.cat(ours), torch.cat(means)
     return len(error) >= _TELLING and bool(error.norm() > _UNREACHED * baseline.norm())

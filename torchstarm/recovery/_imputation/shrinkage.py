@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm.kernels import precision
+from torchstarm.recovery._imputation.iteration import Iteration
 from torchstarm.recovery._imputation.task import Fit, Task, named, principal_axes
 from torchstarm.recovery._imputation.windows import wiener
 
@@ -44,36 +45,43 @@ class Shrinkage:
     def fitted(self) -> tuple[int, ...]:
         return tuple(axis for axis in range(3) if axis not in self.windowed)
 
-    def fit(self, task: Task, start: Tensor, budget: Budget) -> Fit:
-        state, errors = _Iteration(self, start), [task.error(start)]
-        floor = 10 * precision.epsilon(start.dtype)
-        level, is_settled = _FIRST_LEVEL * errors[0] + floor, False
-        while not is_settled and len(errors) <= budget.max_iter and not budget.is_late():
-            state.step(task.Y, task.known, level)
-            errors.append(task.error(state.average))
-            last = _LAST_LEVEL * errors[-1] + floor
-            level = min(level, max(_COOLING * level, last))
-            if level <= last / _COOLING and len(errors) > _PATIENCE:
-                is_flat = errors[-1] >= (1 - _WORTHWHILE) * errors[-1 - _PATIENCE]
-                is_settled = is_flat or errors[-1] <= 0.1 * budget.tol * errors[0]
+    def fit(self, task: Task, start: Tensor, options: Options) -> Fit:
+        state = _Cooling(self, task, start, options.tol)
+        is_settled = state.settle(options)
 
         def finish(Y: Tensor, known: Tensor) -> Tensor:
-            for multiple in _FINISH[-budget.max_iter :]:
-                if not budget.is_late():
-                    state.step(Y, known, multiple * level)
-            return state.average
+            for multiple in _FINISH[-(options.max_iter or len(_FINISH)) :]:
+                if not options.is_late():
+                    state.filter(Y, known, multiple * state.level)
+            return state.X
 
-        return Fit(state.average, finish, not is_settled)
+        return Fit(state.X, finish, not is_settled)
 
 
-class _Iteration:
-    def __init__(self, model: Shrinkage, start: Tensor) -> None:
-        self.model, self.turn = model, 0
-        self.Z = self.X = self.average = start
+class _Cooling(Iteration):
+    """`X` is the running average of the filtered iterates, of which `S` is the last."""
+
+    def __init__(self, model: Shrinkage, task: Task, start: Tensor, tol: float) -> None:
+        self.model, self.task, self.tol, self.turn = model, task, tol, 0
+        self.Z = self.S = self.X = start
         self.bases: dict[int, Tensor] = {}
+        self.errors, self.floor = [task.error(start)], 10 * precision.epsilon(start.dtype)
+        self.level = _FIRST_LEVEL * self.errors[0] + self.floor
 
-    def step(self, Y: Tensor, known: Tensor, level: float) -> None:
-        model, X = self.model, torch.where(known, Y, self.X)
+    def step(self, allowed: int) -> None:
+        self.filter(self.task.Y, self.task.known, self.level)
+
+    def check(self) -> tuple[float, bool]:
+        self.errors.append(error := self.task.error(self.X))
+        last = _LAST_LEVEL * error + self.floor
+        self.level = min(self.level, max(_COOLING * self.level, last))
+        if self.level > last / _COOLING or len(self.errors) <= _PATIENCE:
+            return error, False
+        is_flat = error >= (1 - _WORTHWHILE) * self.errors[-1 - _PATIENCE]
+        return error, is_flat or error <= 0.1 * self.tol * self.errors[0]
+
+    def filter(self, Y: Tensor, known: Tensor, level: float) -> None:
+        model, X = self.model, torch.where(known, Y, self.S)
         centre = X.mean(model.windowed or (0, 1, 2), keepdim=True)
         if self.turn % _REFIT_EVERY == 0:
             self.bases = {a: principal_axes(X - centre, a)[1].to(X.dtype) for a in model.fitted}
@@ -83,9 +91,9 @@ class _Iteration:
         S = wiener(S, model.windowed, model.width, level, self.turn)
         for axis, basis in self.bases.items():
             S = _along(axis, basis.mH, S)
-        self.X = S = (S + centre).contiguous()
+        self.S = S = (S + centre).contiguous()
         self.Z = self.Z.add(torch.where(known, Y - S, S - self.Z), alpha=_RELAXATION)
-        self.average = self.average.lerp(S, _AVERAGING)
+        self.X = self.X.lerp(S, _AVERAGING)
         self.turn += 1
 
 

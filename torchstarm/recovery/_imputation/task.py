@@ -7,7 +7,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchstarm._iterative.budget import Budget
+from torchstarm._iterative.options import Options
 from torchstarm.kernels import decompositions, precision
 
 # A crop keeps its axes long enough for windows.
@@ -73,7 +73,7 @@ class Fit:
 class Candidate(Protocol):
     """A model. Its `str` tells the user what it is."""
 
-    def fit(self, task: Task, start: Tensor, budget: Budget) -> Fit: ...
+    def fit(self, task: Task, start: Tensor, options: Options) -> Fit: ...
 
 
 def principal_axes(X: Tensor, axis: int) -> tuple[Tensor, Tensor]:
