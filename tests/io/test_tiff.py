@@ -34,6 +34,8 @@ def test_compressions_and_predictors_lose_nothing(path, compression, dtype, tile
     + [(mode, "raw") for mode in ("1", "P", "LA", "CMYK", "YCbCr")],
 )
 def test_pictures_look_as_they_did_when_they_were_saved(path, mode, compression):
+    if (mode, compression) == ("YCbCr", "raw"):
+        pytest.importorskip("PIL", "13", reason="earlier versions of Pillow cannot decode this")
     picture = Image.fromarray(COLOURS).resize((2, 1)).resize((24, 16)).convert(mode)
     picture.save(path, compression=compression)
     expected = picture.convert({"1": "1", "L": "L", "LA": "L"}.get(mode, "RGB"))
