@@ -16,7 +16,7 @@ def tube(*values):
     return np.array(values, dtype=float).reshape(1, 1, -1)
 
 
-def test_e1():
+def test_products_and_units_of_tubes_match_a_worked_example():
     a, b, F = tube(1, 2, 3), tube(4, 5, 6), np.fft.fft(np.eye(3))
     assert_close(ts.product(a, b, "dft"), tube(31, 31, 28))
     assert_close(ts.product(a, b, F / 3**0.5), tube(31, 31, 28) / 3**0.5)
@@ -30,7 +30,9 @@ def test_e1():
 @pytest.mark.parametrize("dtype", ref.DTYPES)
 @pytest.mark.parametrize("kind", ref.KINDS)
 @given(n1=sizes, n2=sizes, n3=st.integers(1, 6), batch=batches, seed=st.integers(0, 99))
-def test_laws(kind, dtype, device, n1, n2, n3, batch, seed):
+def test_the_product_matches_numpy_and_obeys_the_laws_of_a_ring(
+    kind, dtype, device, n1, n2, n3, batch, seed
+):
     M, matrix = ref.transform(kind, n3)
     A = random(*batch, n1, n2, n3, dtype=dtype, device=device, seed=seed)
     B, C = random(2, n2, n2, n3, dtype=dtype, device=device, seed=seed + 1)
@@ -117,12 +119,12 @@ def test_a_matrix_first_used_in_inference_mode_still_trains():
         np.ndarray.tolist,
     ],
 )
-def test_arrays_of_any_layout(disguise):
+def test_the_layout_of_an_array_does_not_change_a_product(disguise):
     A = ref.numpy(random(3, 3, 4))
     assert_close(ts.product(disguise(A), A, "dct"), ts.product(A, A, "dct"))
 
 
-def test_integers_and_half_precision():
+def test_integers_become_floats_and_half_precision_stays():
     A = np.arange(8, dtype=np.uint16).reshape(2, 2, 2)
     assert ts.product(A, A, H).dtype == torch.get_default_dtype()
     half = torch.ones(2, 2, 3, dtype=torch.bfloat16)
@@ -146,6 +148,6 @@ def test_integers_and_half_precision():
         ((2, 2, 2), (2, 2, 2), [[1, np.nan], [0, 1]], ValueError, "M must be finite"),
     ],
 )
-def test_bad_input(A, B, M, error, message):
+def test_bad_input_is_refused_by_name(A, B, M, error, message):
     with pytest.raises(error, match=message):
         ts.product(np.ones(A), np.ones(B), M)

@@ -37,7 +37,7 @@ def test_slices_share_a_scale_and_show_holes(device):
     ],
     ids=["zero", "missing", "complex", "masked", "half"],
 )
-def test_slices_of_awkward_tensors(A):
+def test_slices_of_awkward_tensors_are_drawn(A):
     assert len(drawn(ts.plot.slices(A, [0, 1])).axes) == 2
 
 

@@ -33,7 +33,7 @@ def is_png(path):
     return Path(path).read_bytes().startswith(b"\x89PNG")
 
 
-def test_complete(report, device):
+def test_complete_fills_the_holes_and_reports_its_certificate(report, device):
     found = report(f"complete holes.npy -o out.mat --plot --device {device}")
     assert (found["status"], found["shape"]) == ("optimal", [20, 18, 4])
     assert found["observed"] == pytest.approx(SEEN.mean())
@@ -83,14 +83,14 @@ def test_options_reach_the_solver(report, options, keywords):
 
 
 @pytest.mark.slow
-def test_auto(report):
+def test_auto_fills_the_holes_and_reports_its_choice(report):
     found = report("complete holes.npy -o out.npy --auto --tol 0.01 --plot picture.png")
     assert found["settings"]
     assert max(found["validation_error"], error_of("out.npy")) < 0.05
     assert is_png("picture.png")
 
 
-def test_separate(report):
+def test_separate_writes_the_low_rank_and_the_sparse_part(report):
     spikes = 20.0 * (np.random.default_rng(1).random(TRUTH.shape) < 0.02)
     np.save("spiked.npy", TRUTH + spikes)
     assert report("separate spiked.npy -o out.npy --plot")["sparse"] == "out-sparse.npy"
@@ -99,7 +99,7 @@ def test_separate(report):
     assert is_png("out-plot.png")
 
 
-def test_compress_and_decompress(report, capsys):
+def test_decompress_undoes_compress_to_the_reported_error(report, capsys):
     found = report("compress truth.npy -o small.npz --error 0.1 --plot")
     report("decompress small.npz -o out.npy --plot")
     assert error_of("out.npy") == pytest.approx(found["error"])
@@ -111,7 +111,7 @@ def test_compress_and_decompress(report, capsys):
     assert "torchstarm decompress" in capsys.readouterr().err
 
 
-def test_solve(report, capsys):
+def test_solve_reports_the_value_or_infeasibility(report, capsys):
     Path("a.dat-s").write_text(EIGENVALUE_PROBLEM.format(2))
     found = report("solve a.dat-s --tol 1e-7")
     assert (found["status"], found["value"]) == ("optimal", pytest.approx(6, rel=1e-6))
@@ -122,7 +122,7 @@ def test_solve(report, capsys):
 
 
 @pytest.mark.parametrize("method", ["admm", "interior_point", "scs"])
-def test_solve_by_each_method(report, method):
+def test_each_method_solves_and_obeys_max_iter(report, method):
     Path("a.dat-s").write_text(EIGENVALUE_PROBLEM.format(2))
     assert report(f"solve a.dat-s --method {method}")["value"] == pytest.approx(6, rel=1e-5)
     assert report(f"solve a.dat-s --method {method} --max-iter 1", code=3)["status"] == "max_iter"
@@ -209,7 +209,7 @@ def test_ctrl_c_while_writing_leaves_nothing(monkeypatch):
 @pytest.mark.parametrize(
     "command", ["", "complete", "separate", "compress", "decompress", "solve", "demo"]
 )
-def test_help(capsys, command):
+def test_the_help_lists_the_exit_codes(capsys, command):
     with pytest.raises(SystemExit, match="0"):
         main([*command.split(), "--help"])
     assert "exit codes" in capsys.readouterr().out

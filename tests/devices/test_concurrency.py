@@ -31,7 +31,7 @@ def settings():
     return torch.get_num_threads(), torch.get_num_interop_threads(), torch.is_grad_enabled()
 
 
-def test_user_threads(two_threads):
+def test_user_threads_get_the_usual_results_and_keep_their_settings(two_threads):
     before, start, found = settings(), threading.Barrier(len(NAMES)), {}
 
     def work(index, name):
@@ -58,7 +58,7 @@ def in_a_worker(index):
 
 @pytest.mark.filterwarnings("ignore:This .* (process|worker)")
 @pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
-def test_dataloader_workers(two_threads, method):
+def test_dataloader_workers_get_the_usual_results(two_threads, method):
     if method not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this system cannot {method}")
     large_call(0)  # so that the workers inherit a pool whose threads they do not

@@ -42,7 +42,7 @@ def rounded_products():
         backend.fp32_precision = setting
 
 
-def test_the_table_is_whole():
+def test_the_table_holds_every_public_call():
     public = {name for name in ts.__all__ if inspect.isfunction(getattr(ts, name))}
     for package in ("transforms", "linalg", "sdp", "symmetry", "sos", "nn"):
         for name in getattr(ts, package).__all__:
@@ -60,21 +60,21 @@ def test_the_default_device_is_never_used(name, device):
 
 
 @every_call
-def test_under_autocast(name, device):
+def test_autocast_changes_no_result(name, device):
     # As torch prescribes, the backward pass is outside the region.
     found = evaluate(name, device, lambda: torch.autocast(device.type, torch.bfloat16))
     assert_as_usual(name, found)
 
 
 @every_call
-def test_with_rounded_products(name, device, rounded_products):
+def test_rounded_products_barely_change_a_result(name, device, rounded_products):
     with RoundedProducts():
         found = evaluate(name, device)
     assert_as_usual(name, found, 1e-2 if name.startswith(PLAIN_PRODUCTS) else None)
 
 
 @every_call
-def test_without_float64(name, monkeypatch):
+def test_every_call_works_on_a_device_without_float64(name, monkeypatch):
     monkeypatch.setattr(precision, "has_float64", lambda device: False)
     with NoDoubles(), warnings.catch_warnings(record=True) as told:
         warnings.filterwarnings("always", "the backward solve", ts.ConvergenceWarning)
@@ -87,7 +87,7 @@ def test_without_float64(name, monkeypatch):
     assert_as_usual(name, found)
 
 
-def test_the_modes_bite():
+def test_the_simulated_devices_do_round_and_refuse():
     A = torch.randn(8, 8)
     exact = A @ A
     with RoundedProducts():

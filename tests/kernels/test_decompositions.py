@@ -45,7 +45,7 @@ def test_workers_use_one_thread_and_leave_the_settings_alone(workers):
         assert (torch.get_num_threads(), fresh.submit(torch.get_num_threads).result()) == (2, 2)
 
 
-def test_several_callers_at_once(workers):
+def test_several_callers_at_once_each_get_their_own_answer(workers):
     batches = [random(12, 32, 32, seed=seed) for seed in range(6)]
     with ThreadPoolExecutor(3) as callers:
         for values, batch in zip(

@@ -73,7 +73,7 @@ def test_projection_is_accurate_at_any_scale(route, dtype, device):
 @pytest.mark.parametrize("route", [spectral, polynomial])
 @pytest.mark.parametrize("shape", [(20, 20), (2, 3, 3), (0, 20, 20), (2, 0, 0)])
 @pytest.mark.parametrize("tau", [0.0, 1.0])
-def test_zero_and_empty_matrices(route, shape, tau, device):
+def test_zero_and_empty_matrices_stay_as_they_are(route, shape, tau, device):
     zeros = torch.zeros(shape, device=device)
     assert torch.equal(route.shrink(zeros, zeros.new_full(shape[:-2], tau)), zeros)
     assert torch.equal(route.project_psd(zeros), zeros)

@@ -11,7 +11,7 @@ from torchstarm.linalg import CompressedTensor, compress, low_rank
 
 
 @pytest.mark.parametrize("kind", ref.ROW_ORTHOGONAL)
-def test_eckart_young(kind, device):
+def test_low_rank_is_nearer_than_any_rival_of_its_rank(kind, device):
     M, matrix = ref.transform(kind, 4)
     A = ref.random(5, 4, 4, device=device)
     best = low_rank(A, 2, M)
@@ -67,7 +67,7 @@ def test_training_m_later_changes_nothing(device):
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64, torch.complex64])
 @pytest.mark.parametrize("kind", ["haar", "dft", "weighted", "fourier_matrix", "unitary"])
-def test_save_and_load(kind, dtype, device, tmp_path):
+def test_a_saved_tensor_loads_unchanged(kind, dtype, device, tmp_path):
     A = ref.random(2, 5, 4, 4, dtype=dtype, device=device)
     small = compress(A, ref.transform(kind, 4)[0], error=0.3)
     small.save(tmp_path / "any name")

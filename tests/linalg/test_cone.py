@@ -19,7 +19,7 @@ def pencil(x, y):
     return [[[x, 1 - x], [y, y]], [[y, y], [1 - x, x]]]
 
 
-def test_e2_a_disk_and_a_segment(tensor):
+def test_one_set_is_a_disk_or_a_segment_depending_on_the_transform(tensor):
     points = [(x / 8, y / 8) for x in range(-1, 10) for y in range(-5, 6)]
     X = tensor([pencil(x, y) for x, y in points])
     disk = [(x - 0.5) ** 2 + y**2 <= 0.25 for x, y in points]
@@ -27,7 +27,7 @@ def test_e2_a_disk_and_a_segment(tensor):
     assert linalg.is_psd(X, H).tolist() == [x == 0.5 and abs(y) <= 0.5 for x, y in points]
 
 
-def test_e3_neither_cone_holds_the_other(tensor):
+def test_neither_of_two_cones_holds_the_other(tensor):
     X, W, a = tensor(pencil(0, 0)), tensor([[[1, -1]], [[0, 0]]]), tensor([[[1, -1]]])
     assert [bool(linalg.is_psd(X, M)) for M in ("identity", H)] == [True, False]
     assert [bool(linalg.is_psd(a, M)) for M in ("identity", H)] == [False, True]
@@ -36,7 +36,7 @@ def test_e3_neither_cone_holds_the_other(tensor):
     assert not linalg.is_square(linalg.det(X, H), H)
 
 
-def test_e4_an_eigentube_that_is_no_square(tensor):
+def test_a_psd_tensor_can_have_an_eigentube_that_is_no_square(tensor):
     A, X = tensor([[[1, 1], [0, 0]], [[0, 0], [1, 1]]]), tensor([[[1, 0]], [[1, 0]]])
     tube = tensor([1, -1])
     assert_close(ts.facewise(A, X), ts.facewise(X, tube[None, None]))
@@ -44,7 +44,7 @@ def test_e4_an_eigentube_that_is_no_square(tensor):
     assert linalg.is_square(linalg.eigvalsh(A, "identity"), "identity").all()
 
 
-def test_e11_nuclear_norms(tensor):
+def test_nuclear_norms_match_a_worked_example(tensor):
     A = tensor([[[1, 0], [2, 1]], [[3, 1], [4, 0]]])
     assert_close(linalg.nuclear_norm(A, "identity"), 34**0.5 + 2)
     assert_close(linalg.nuclear_norm(A, H), 29**0.5 + 13**0.5)

@@ -86,7 +86,7 @@ def test_the_scale_of_a_row_of_m_changes_no_rank(device):
     assert linalg.inv(A, M).isfinite().all()
 
 
-def test_rank_tolerances(device):
+def test_atol_and_rtol_decide_the_rank(device):
     A = torch.tensor([[[100, 1e-2, 1e-6]]], device=device)
     for options, ranks in [({}, 2), ({"rtol": 1e-3}, 1), ({"atol": 1e-7}, 3), ({"rtol": 0}, 3)]:
         assert linalg.multirank(A, "identity", **options).sum() == ranks
@@ -158,6 +158,6 @@ NEGATIVE = torch.tensor([[[1.0, -1]]])
         (lambda M: linalg.compress(TALL, ts.transforms.dct(3)), "length 2"),
     ],
 )
-def test_bad_arguments(call, message):
+def test_bad_arguments_are_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call("identity")

@@ -57,7 +57,7 @@ def cases(request, device):
     return [Case(*request.param, shape, device) for shape in SHAPES]
 
 
-def test_svd_and_norms(cases):
+def test_svd_and_norms_match_numpy(cases):
     for case in cases:
         r = min(case.n1, case.n2)
         for full in (True, False):
@@ -73,7 +73,7 @@ def test_svd_and_norms(cases):
         case.check(linalg.spectral_norm(case.A, case.M), case.values.max((-1, -2), initial=0))
 
 
-def test_qr(cases):
+def test_qr_is_a_unitary_times_a_triangular_factor(cases):
     for case in cases:
         for mode in ("complete", "reduced"):
             Q, R = map(case.slices_of, linalg.qr(case.A, case.M, mode))
@@ -84,7 +84,7 @@ def test_qr(cases):
         case.check(case.slices_of(linalg.qr(case.A, case.M, "r").R), R)
 
 
-def test_eigh_and_cholesky(cases):
+def test_eigh_and_cholesky_match_numpy(cases):
     for case in cases:
         A = case.gram(2, shift=-1)
         slices = case.slices_of(A)
@@ -103,7 +103,7 @@ def test_eigh_and_cholesky(cases):
         case.check(case.slices_of(linalg.cholesky(A, case.M, upper=True)), adjoint(lower))
 
 
-def test_inverse_solve_and_determinant(cases):
+def test_inverse_solve_and_determinant_match_numpy(cases):
     for case in cases:
         A = case.gram(1, shift=4) + case.random(case.n1, case.n1, seed=1) / 4
         slices, B = case.slices_of(A), case.random(case.n2, case.n1)
@@ -115,7 +115,7 @@ def test_inverse_solve_and_determinant(cases):
         case.check(ref.numpy(linalg.det(A, case.M)) @ case.matrix.T, np.linalg.det(slices))
 
 
-def test_rank_pinv_and_lstsq_of_a_deficient_tensor(cases):
+def test_rank_pinv_and_lstsq_of_a_deficient_tensor_match_numpy(cases):
     for case in cases:
         A = ts.product(case.random(case.n1, 1), case.random(1, case.n2, seed=1), case.M)
         slices, rank = case.slices_of(A), min(1, case.n2)
@@ -131,7 +131,7 @@ def test_rank_pinv_and_lstsq_of_a_deficient_tensor(cases):
         case.check(fit.singular_values, linalg.svdvals(A, case.M))
 
 
-def test_shrink_and_low_rank(cases):
+def test_shrink_and_low_rank_match_numpy(cases):
     for case in cases:
         U, S, Vh = np.linalg.svd(case.slices, full_matrices=False)
         shrunk = U * np.maximum(S - 0.8, 0)[..., None, :] @ Vh
@@ -141,7 +141,7 @@ def test_shrink_and_low_rank(cases):
             case.check(case.slices_of(linalg.low_rank(case.A, rank, case.M)), best)
 
 
-def test_roots_and_projection(cases):
+def test_roots_multiply_back_and_projection_matches_numpy(cases):
     for case in cases:
         A = case.gram(2)
         slices = case.slices_of(A)

@@ -113,7 +113,7 @@ def test_two_processes_train_like_one(tmp_path):
             assert_close(value, expected[name], 1e-7)
 
 
-def test_bad_input():
+def test_bad_input_is_refused_by_name():
     with pytest.raises(ValueError, match="pass n3="):
         ts.nn.Linear(2, 2, "dct")
     with pytest.raises(ValueError, match="n3 is 3, but the transform is 2×2"):

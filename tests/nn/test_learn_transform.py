@@ -149,6 +149,6 @@ def test_a_broken_gradient_is_skipped_with_a_warning():
         (samples(), {"loss": lambda batch, M: batch.sum()}, "differentiable in M"),
     ],
 )
-def test_bad_input(data, options, message):
+def test_bad_input_is_refused_by_name(data, options, message):
     with pytest.raises(ValueError, match=message):
         learn(data, **options)

@@ -123,6 +123,6 @@ def test_does_not_share_memory_with_its_start():
         ((np.ones((2, 2)), "invertible"), "singular"),
     ],
 )
-def test_bad_input(arguments, message):
+def test_bad_input_is_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
         ts.nn.LearnableTransform(*arguments)

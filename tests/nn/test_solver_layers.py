@@ -197,7 +197,7 @@ def test_reference_is_built_once_and_keeps_small_gradients(device):
     assert_close(1e12 * torch.autograd.grad(1e-12 * X.sum(), Y)[0], large, 1e-6)
 
 
-def test_bad_input():
+def test_bad_input_is_refused_by_name():
     with pytest.raises(ValueError, match="backend must be one of"):
         ts.nn.SDP("dct", "scs")
     with pytest.raises(ValueError, match="takes only tol, max_iter and time_limit, got smooth"):

@@ -73,14 +73,14 @@ def assert_compresses_as_in_memory(report, options):
 
 
 @pytest.mark.parametrize("M", ["dct", "dft", "haar", "identity", "data", *MATRICES])
-def test_completion_under_any_transform(report, device, M):
+def test_completion_is_as_in_memory_under_any_transform(report, device, M):
     M = f"{M}.npy" if M in MATRICES else M
     found = assert_completes_as_in_memory(report, f"holes.npy --transform {M} --device {device}")
     assert found["chunks"] >= 4
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-def test_completion_of_any_storage(report, storage):
+def test_completion_is_as_in_memory_for_any_storage(report, storage):
     np.save("stored.npy", STORAGES[storage](TRUTH))
     assert_completes_as_in_memory(report, "stored.npy --mask seen.npy --transform dft")
 
@@ -119,7 +119,7 @@ def test_stopping_short_still_writes_a_certified_answer(report, limit):
 
 
 @pytest.mark.parametrize("M", ["dct", "dft", "data", "scaled", "fourier", "unitary"])
-def test_compression_under_any_transform(report, device, M):
+def test_compression_is_as_in_memory_under_any_transform(report, device, M):
     M = f"{M}.npy" if M in MATRICES else M
     options = f"truth.npy --transform {M} --error 0.02 --device {device}"
     found = assert_compresses_as_in_memory(report, options)
@@ -129,7 +129,7 @@ def test_compression_under_any_transform(report, device, M):
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-def test_compression_of_any_storage(report, storage):
+def test_compression_is_as_in_memory_for_any_storage(report, storage):
     np.save("stored.npy", STORAGES[storage](TRUTH))
     assert_compresses_as_in_memory(report, "stored.npy --transform dft --error 0.02")
 

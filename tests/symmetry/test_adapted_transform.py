@@ -74,7 +74,7 @@ def test_blocks_match_the_character_tables(name, basis, field):
     assert len(ts.symmetry.equivariant_tubes(rep, T)) == len(T.block_sizes)
 
 
-def test_the_regular_representation_of_s5():
+def test_the_regular_representation_of_s5_splits_into_its_known_irreducibles():
     rep = regular(symmetric(5))
     T = adapted_transform(rep)
     assert_adapted(rep, T, [(d, d, R) for d in (1, 1, 4, 4, 5, 5, 6)])
@@ -83,7 +83,7 @@ def test_the_regular_representation_of_s5():
 
 @pytest.mark.parametrize(("dtype", "skew", "tol"), [(np.float32, 3, 1e-4), (np.float64, 1e3, 1e-7)])
 @pytest.mark.parametrize("name", CASES)
-def test_inexact_and_skewed_generators(name, dtype, skew, tol):
+def test_inexact_and_skewed_generators_give_the_same_blocks(name, dtype, skew, tol):
     rep, expected, _ = CASES[name]
     S = reference.transform("orthogonal", rep.n3)[1] * np.geomspace(1, skew, rep.n3)
     S = S @ reference.transform("dct", rep.n3)[1]

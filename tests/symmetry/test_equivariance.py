@@ -36,7 +36,7 @@ def commuting(rep, matrices):
     return directions[values < 1e-9].conj().T
 
 
-def test_e5_a_transform_that_is_not_orthogonal():
+def test_equivariant_tubes_exist_under_a_transform_that_is_not_orthogonal():
     M = np.array([[1, 1, 1], [1, -1, 0], [1, 0, -1]])
     basis = equivariant_tubes(S3, M)
     assert basis.shape == (2, 3)
@@ -47,7 +47,7 @@ def test_e5_a_transform_that_is_not_orthogonal():
     assert not is_equivariant([0, 1, 0], S3, M)
 
 
-def test_e6_dimensions():
+def test_equivariant_tubes_have_the_known_dimensions():
     waves = np.array([[1, 1, 1, 1], [1, 0, -1, 0], [0, 1, 0, -1], [1, -1, 1, -1]])
     swap_basis = np.array([[1, 0, 0], [0, ALPHA, ALPHA], [0, ALPHA, -ALPHA]])
     for rep, M, dimension in [
@@ -64,7 +64,7 @@ def test_e6_dimensions():
     assert commuting(direct_sum(S3, S3), np.eye(36).reshape(36, 6, 6)).shape[1] == 8
 
 
-def test_e8_tubes():
+def test_known_equivariant_tubes_have_the_known_representatives():
     q1, q2 = -(3**0.5) * np.ones(3), 18**0.5 * np.array([-1, 3**0.5, 1])
     assert is_equivariant(np.stack([q1, q2]), S3, M3)
     assert_close(ts.representative(q1[None, None], M3), np.ones((3, 3)))
@@ -140,7 +140,7 @@ def test_the_projection_is_differentiable(device):
     assert torch.autograd.gradcheck(lambda A: project_equivariant(A, S3, M3), A)
 
 
-def test_bad_input():
+def test_bad_input_is_refused_by_name():
     with pytest.raises(TypeError, match="Representation"):
         equivariant_tubes(S3.generators, "dct")
     with pytest.raises(ValueError, match="length 3, but M is 4×4"):

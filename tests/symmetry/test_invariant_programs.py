@@ -70,7 +70,7 @@ def test_tied_blocks_match_explicit_equalities(device):
     )
 
 
-def test_e7():
+def test_an_invariant_program_reaches_the_value_of_a_worked_example():
     A = np.einsum("ij,lk->lijk", [[0, 0.5], [0.5, 0]], np.eye(2))
 
     def minimise(C):

@@ -92,12 +92,12 @@ def test_rounded_entries_need_their_tolerance():
         ([np.diag([1.0, -1]), rotation(1.0) @ np.diag([1.0, -1])], "finite group.*product"),
     ],
 )
-def test_bad_generators(generators, message):
+def test_bad_generators_are_refused(generators, message):
     with pytest.raises(ValueError, match=message):
         Representation(generators)
 
 
-def test_other_bad_input():
+def test_other_bad_input_is_refused_by_name():
     with pytest.raises(ValueError, match="order at most 2048"):
         regular(symmetric(8))
     with pytest.raises(ValueError, match="independent=True"):

@@ -17,7 +17,7 @@ DEFINITIONS = {
 
 
 @pytest.mark.parametrize("name", DEFINITIONS)
-def test_pieces_join_up(monkeypatch, device, name):
+def test_a_transform_in_pieces_equals_the_whole(monkeypatch, device, name):
     monkeypatch.setattr(_domain, "_CPU_PIECE", 7000)
     monkeypatch.setattr(_domain, "_DEVICE_PIECE", 7000)
     A = torch.randn(2, 5, 3, 515, device=device)
@@ -29,7 +29,7 @@ def test_pieces_join_up(monkeypatch, device, name):
 
 
 @pytest.mark.parametrize("kind", ["dct", "dft", "complex"])
-def test_a_product_in_pieces(monkeypatch, device, kind):
+def test_a_product_in_pieces_has_the_same_value_and_gradient(monkeypatch, device, kind):
     monkeypatch.setattr(_domain, "_CPU_PIECE", 30)
     monkeypatch.setattr(_domain, "_DEVICE_PIECE", 30)
     M, matrix = reference.transform(kind, 4)

@@ -32,7 +32,7 @@ def test_haar_follows_the_papers_recursion():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_long_tubes(name, device):
+def test_long_tubes_are_transformed_and_come_back(name, device):
     A = random(2, 2, 100_000, device=device).requires_grad_()
     result = ts.product(A, ts.eye(2, 100_000, name, dtype=A.dtype, device=device), name)
     assert_close(result, A)
