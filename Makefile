@@ -36,7 +36,8 @@ test-slow: .venv/.with-dev
 # that the test left out asks of it.
 test-minimums: $(OLDEST)/.installed
 	$(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
-		-W error::UserWarning -W "ignore:Sparse invariant checks" -W "ignore:Sparse CSR tensor" \
+		-W error::UserWarning -W ignore::DeprecationWarning \
+		-W "ignore:Sparse invariant checks" -W "ignore:Sparse CSR tensor" \
 		-k "not admm and not completion_gradients_agree_between_back_ends" \
 		torchstarm tests/cli tests/io tests/nn tests/pickles tests/sdp tests/sos tests/streaming \
 		tests/symmetry tests/test_datasets.py tests/test_plot.py
@@ -45,6 +46,7 @@ lint: .venv/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 docs: .venv/.with-dev
 	$(BIN)/mkdocs build --strict

@@ -13,6 +13,7 @@ from typing import Any
 
 # "old.module.Name": "present.module.Name", both within torchstarm. Rows are never removed.
 MOVED: dict[str, str] = {
+    "nn._learn.LearningCurve": "nn._learning_curve.LearningCurve",
     "recovery._batch.Start": "recovery._results.Start",
     "recovery._complete.CompletionResult": "recovery._results.CompletionResult",
     "recovery._robust_pca.RobustPCAResult": "recovery._results.RobustPCAResult",

@@ -5,7 +5,6 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -18,6 +17,7 @@ from torchstarm._warnings import warn
 from torchstarm.kernels import precision
 from torchstarm.nn import _samples
 from torchstarm.nn._learnable import LearnableTransform
+from torchstarm.nn._learning_curve import LearningCurve
 from torchstarm.nn._solvers import BACKENDS, Completion
 from torchstarm.transforms import Transform, from_data
 from torchstarm.transforms._transform import TransformLike
@@ -29,30 +29,6 @@ _ADAM_DECAYS = (0.8, 0.95)
 # A validation costs about as much as a step, so this keeps it to a small part of the time.
 _STEPS_PER_CHECK = 10
 _MOST_HELD_OUT = 64
-
-
-@dataclass(frozen=True)
-class LearningCurve:
-    """How `learn_transform` went. With the default loss, the values are relative errors.
-
-    Attributes:
-        training: the loss on the batch of each step.
-        steps: after how many steps each validation took place, starting with 0.
-        validation: the loss on the held-out samples at those times.
-    """
-
-    training: tuple[float, ...]
-    steps: tuple[int, ...]
-    validation: tuple[float, ...]
-
-    @property
-    def best_step(self) -> int:
-        """The step whose transform was returned."""
-        return self.steps[self.validation.index(min(self.validation))]
-
-    def __repr__(self) -> str:
-        losses = f"{self.validation[0]:.4g} -> {min(self.validation):.4g}"
-        return f"LearningCurve(validation {losses}, at step {self.best_step} of {self.steps[-1]})"
 
 
 @precision.without_autocast

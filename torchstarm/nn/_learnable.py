@@ -1,13 +1,14 @@
 """A transform whose matrix is trained, and stays orthogonal, row-orthogonal or invertible."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchstarm._inputs import check_choice, check_count
 from torchstarm.kernels import precision
+from torchstarm.nn._learning_curve import LearningCurve
 from torchstarm.transforms._transform import (
     NamedTransform,
     Transform,
@@ -15,9 +16,6 @@ from torchstarm.transforms._transform import (
     as_matrix,
     open_domain,
 )
-
-if TYPE_CHECKING:
-    from torchstarm.nn._learn import LearningCurve
 
 KINDS = ("orthogonal", "row_orthogonal", "invertible")
 
@@ -56,7 +54,7 @@ class LearnableTransform(Transform):
     """
 
     _start: Tensor
-    history: "LearningCurve | None" = None
+    history: LearningCurve | None = None
 
     def __init__(
         self, initial: TransformLike, kind: str = "orthogonal", *, n3: int | None = None
