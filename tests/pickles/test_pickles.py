@@ -17,7 +17,7 @@ import torch
 from sympy.abc import x
 
 import torchstarm as ts
-from tests.pickles.write import call, plain
+from tests.pickles.write import call, plain, public
 from tests.reference import assert_close
 from torchstarm import _moved
 
@@ -30,7 +30,7 @@ assert "torchstarm" not in sys.modules
 if sys.argv[2] == "pickle":
     everything = pickle.load(archive.open("all.pkl"))
 else:
-    files = {n[:-3]: io.BytesIO(archive.read(n)) for n in archive.namelist() if n != "all.pkl"}
+    files = {n[:-3]: io.BytesIO(archive.read(n)) for n in archive.namelist() if n[-3:] == ".pt"}
     everything = {name: torch.load(file, weights_only=False) for name, file in files.items()}
 repr(everything)
 print(*everything)
@@ -146,6 +146,13 @@ def test_statuses_warnings_and_errors_are_of_the_present_classes():
     error, message = load("others/error")
     assert isinstance(error, torch.linalg.LinAlgError)
     assert str(error) == message
+
+
+def test_a_pickled_function_or_class_is_the_present_one():
+    with zipfile.ZipFile(ARCHIVE) as archive:
+        saved = pickle.loads(archive.read("public.pkl"))
+    assert "sdp.solve" in saved
+    assert saved.items() <= dict(public()).items()
 
 
 def named(path):

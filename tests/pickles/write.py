@@ -1,10 +1,11 @@
 """Pickle one of every public module, transform and result, with what each holds or gives.
 
 Run it at a release, into a new file: `python -m tests.pickles.write tests/pickles/v2.zip`.
-Each entry `kind/name.pt` is written by `torch.save`, and `all.pkl` by `pickle`.
+Each entry `kind/name.pt` is written by `torch.save`, and each `.pkl` by `pickle`.
 """
 
 import dataclasses
+import inspect
 import io
 import pickle
 import sys
@@ -136,6 +137,16 @@ def others():
         yield "error", error, str(error)
 
 
+def public(module=ts):
+    """Every public function and class, by its public name. A `functools.partial` pickles one."""
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from ((f"{name}.{path}", member) for path, member in public(value))
+        else:
+            yield name, value
+
+
 def call(function, arguments, keywords):
     owner, _, name = function.rpartition(".")
     return getattr(getattr(ts, owner) if owner else ts, name)(*arguments, **keywords)
@@ -160,6 +171,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     everything = dict(entries())
     files = {"all.pkl": pickle.dumps({name: saved[0] for name, saved in everything.items()})}
+    files["public.pkl"] = pickle.dumps(dict(public()))
     for name, saved in everything.items():
         torch.save(saved, buffer := io.BytesIO())
         files[f"{name}.pt"] = buffer.getvalue()
