@@ -31,16 +31,17 @@ test: .venv/.with-dev
 test-slow: .venv/.with-dev
 	$(BIN)/pytest -q -n 2 -m slow
 
-# What leans on libraries other than torch. A warning that a user would see fails it, but for the
-# two that torch gives about sparse tensors in cvxpylayers 1.0. scs 3.2.7 cannot reach the 1e-10
-# that the test left out asks of it.
+# What leans on libraries other than torch. A warning that a user would see fails it, but for those
+# that cvxpylayers 1.0 draws from torch and cvxpy 1.7 from SCS; test_install.py shows that we draw
+# none. scs 3.2.7 cannot reach the 1e-10 that the completions left out ask of it.
 test-minimums: $(OLDEST)/.installed
 	$(OLDEST)/bin/pytest -q -n 2 -m "not slow" \
 		-W error::UserWarning -W ignore::DeprecationWarning \
 		-W "ignore:Sparse invariant checks" -W "ignore:Sparse CSR tensor" \
+		-W "ignore:Converting A to a CSC" -W "ignore:Converting P to a CSC" \
 		-k "not admm and not completion_gradients_agree_between_back_ends" \
 		torchstarm tests/cli tests/io tests/nn tests/pickles tests/sdp tests/sos tests/streaming \
-		tests/symmetry tests/test_datasets.py tests/test_plot.py
+		tests/symmetry tests/test_datasets.py tests/test_install.py tests/test_plot.py
 
 lint: .venv/.with-dev
 	$(BIN)/ruff check .

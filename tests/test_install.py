@@ -1,4 +1,4 @@
-"""What a newcomer meets: the cost of the import, and the wheel."""
+"""What a newcomer meets: the cost of the import, quiet dependencies, and the wheel."""
 
 import json
 import os
@@ -9,6 +9,9 @@ import zipfile
 from pathlib import Path
 
 import pytest
+import torch
+
+import torchstarm as ts
 
 ROOT = Path(__file__).parent.parent
 
@@ -29,6 +32,13 @@ def run(*command, **options):
 def test_importing_adds_no_other_package_to_torch_and_numpy():
     packages = set(run(sys.executable, "-c", NEW_PACKAGES, cwd=ROOT).split())
     assert packages - sys.stdlib_module_names == {"torchstarm"}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_installed_scs_takes_our_data_without_a_warning():
+    C, trace = torch.ones(2, 2, 1), torch.eye(2)[None, ..., None]
+    solution = ts.sdp.solve(C, trace, [1.0], "identity", method="scs")
+    assert float(solution.value) == pytest.approx(2, 1e-5)
 
 
 @pytest.fixture(scope="module")
