@@ -58,6 +58,12 @@ def test_a_negative_diagonal_is_infeasible_beside_a_large_one():
         LAYER(-EYE, torch.stack([FIRST, SECOND]), [1e8, -1.0])
 
 
+def test_a_row_of_zeros_holds_or_fails_by_the_sign_of_its_bound():
+    with pytest.warns(ts.ConvergenceWarning, match="1 of 3 problems are infeasible"):
+        X = LAYER(C, EYE[None], [1.0], 0 * C[None], [[1e-12], [0.0], [-1e-12]])
+    assert_close(X[:2], torch.stack([TOP, TOP]), 1e-7)
+
+
 def test_no_bound_leaves_a_program_unbounded():
     with pytest.warns(ts.ConvergenceWarning, match="1 of 2 problems are infeasible or unbounded"):
         X = LAYER(EYE, FIRST[None], [1.0], SECOND[None], [[math.inf], [2.0]])

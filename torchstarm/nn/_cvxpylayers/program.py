@@ -40,7 +40,11 @@ class Program:
         lengths = lengths * _or_one(
             torch.linalg.vector_norm(rows.detach().flatten(1) / lengths[:, None], dim=1)
         )
-        return replace(self, rows=rows / _per_row(lengths), bounds=self.bounds / lengths[1:])
+        # A row of zeros has no scale: it always holds or never does, however small its bound.
+        signs = self.bounds.detach().sign()
+        trivial = signs.where(self.is_equality | (signs < 0), torch.inf)
+        bounds = torch.where(rows[1:].flatten(1).any(1), self.bounds / lengths[1:], trivial)
+        return replace(self, rows=rows / _per_row(lengths), bounds=bounds)
 
     def detach(self) -> Self:
         return replace(self, rows=self.rows.detach(), bounds=self.bounds.detach())
