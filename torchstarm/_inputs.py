@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, tracing
 
 TensorLike: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
@@ -56,10 +56,7 @@ def float_that_holds(integers: Tensor) -> torch.dtype:
     default = torch.get_default_dtype()
     if integers.itemsize <= 2 or not precision.has_float64(integers.device):
         return default
-    # While tracing, or under `vmap`, no branch may depend on the values.
-    if torch.compiler.is_compiling() or integers.is_meta:
-        return default
-    if torch._C._functorch.is_batchedtensor(integers):
+    if not tracing.has_values(integers):
         return default
     values = (
         integers if integers.layout == torch.strided else integers.to_sparse().coalesce().values()
@@ -109,6 +106,8 @@ def common_dtype(*tensors: Tensor) -> torch.dtype:
 
 
 def broadcast_batches(**shapes: Sequence[int]) -> torch.Size:
+    if torch.compiler.is_compiling():  # NumPy's is quicker, but would fix a dynamic size
+        return torch.broadcast_shapes(*shapes.values())
     try:
         return torch.Size(np.broadcast_shapes(*shapes.values()))
     except ValueError:
@@ -122,12 +121,13 @@ def shapes_of(names: Any, tensors: Sequence[Tensor]) -> str:
 
 
 def check_finite(tensor: Tensor, name: str) -> None:
+    """Where values cannot be read, NaN goes on into the result, as it does in torch."""
     # One sum is far cheaper than testing each entry, and is finite unless it overflows.
-    if cmath.isfinite(tensor.sum().item()):
+    if not tracing.has_values(tensor) or cmath.isfinite(tensor.sum().item()):
         return
     bad = ~tensor.isfinite()
     if bad.any():
-        place = tuple(bad.nonzero()[0].tolist())
+        place = tuple(tracing.to_list(bad.nonzero()[0]))
         raise ValueError(f"{name} must be finite, but has {tensor[place].item()} at index {place}")
 
 
@@ -150,7 +150,7 @@ def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a real number, got {value!r}")
     number = float(value)
-    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+    if not 0 <= number < math.inf or (number == 0 and not or_zero):
         needs = "at least 0" if or_zero else "positive"
         raise ValueError(f"{name} must be finite and {needs}, got {value}")
     return number

@@ -13,6 +13,7 @@ from typing import Any
 
 # "old.module.Name": "present.module.Name", both within torchstarm. Rows are never removed.
 MOVED: dict[str, str] = {
+    "linalg._checks.SliceError": "kernels.refusals.SliceError",
     "nn._learn.LearningCurve": "nn._learning_curve.LearningCurve",
     "recovery._batch.Start": "recovery._results.Start",
     "recovery._complete.CompletionResult": "recovery._results.CompletionResult",

@@ -6,15 +6,18 @@ from torch.nn.functional import pad
 
 from torchstarm.kernels import decompositions
 from torchstarm.kernels.elimination import by_lu
-from torchstarm.kernels.gradients import attach, is_tracked
+from torchstarm.kernels.gradients import Pullback, attach, is_tracked
 
 
 def det(matrices: Tensor) -> Tensor:
     result = by_lu(torch.linalg.det, matrices.detach())
     if not is_tracked(matrices):
         return result
-    adjugate = _adjugate(matrices.detach())
-    return attach(lambda gradient: [gradient[..., None, None] * adjugate.mH], [matrices], result)[0]
+    return attach(_det_pullback, [_adjugate(matrices.detach())], [matrices], result)[0]
+
+
+def _det_pullback(adjugate: Tensor) -> Pullback:
+    return lambda gradient: [gradient[..., None, None] * adjugate.mH]
 
 
 def _adjugate(matrices: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
 """What Gaussian elimination gives, with torch's own gradients. Callers judge the failures."""
 
-import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+
+from torchstarm.kernels import portable, tracing
 
 # One probe can be nearly orthogonal to the weakest direction by chance; two hardly both are.
 _PROBES = 2
@@ -15,9 +16,11 @@ _LARGEST_BATCHED = 127
 
 def by_lu(routine: Callable[..., Tensor], matrices: Tensor, *others: Tensor) -> Tensor:
     """`routine(matrices, *others)` for any routine built on LU. All are batches of matrices."""
-    if matrices.device.type == "mps":  # no complex LU, and no lu_solve for the backward pass
-        on_host = (tensor.cpu() for tensor in (matrices, *others))
-        return by_lu(routine, *on_host).to(matrices.device)
+    # MPS has no complex LU, and no lu_solve for the backward pass.
+    return portable.off_mps(lambda *tensors: _by_lu(routine, *tensors), matrices, *others)
+
+
+def _by_lu(routine: Callable[..., Tensor], matrices: Tensor, *others: Tensor) -> Tensor:
     if matrices.shape[-1] <= _LARGEST_BATCHED or matrices.device.type != "cpu":
         return routine(matrices, *others)
     batch = torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in (matrices, *others)))
@@ -49,17 +52,17 @@ def solve(matrices: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
 
 def cholesky(matrices: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
     """The factors, and a nonzero flag for each matrix that is not positive definite."""
-    if matrices.device.type == "mps" and matrices.is_complex():  # silently wrong there
-        factors, failures = cholesky(matrices.cpu(), upper)
-        return factors.to(matrices.device), failures.to(matrices.device)
-    factors, failures = torch.linalg.cholesky_ex(matrices, upper=upper)
-    return factors, failures
+
+    def factorise(part: Tensor) -> tuple[Tensor, Tensor]:
+        factors, failures = torch.linalg.cholesky_ex(part, upper=upper)
+        return factors, failures
+
+    # In complex numbers it is silently wrong on MPS.
+    return portable.off_mps(factorise, matrices) if matrices.is_complex() else factorise(matrices)
 
 
-@functools.lru_cache(maxsize=64)
+@tracing.cached
 def _probes(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Fixed vectors with no structure, made without touching the global random state."""
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        generator = torch.Generator().manual_seed(0)
-        probes = torch.randn(n, _PROBES, generator=generator, dtype=torch.float32, device="cpu")
-        return probes.to(device, dtype)
+    """Fixed vectors with no structure and unit variance, made without any random state."""
+    places = torch.arange(1, n * _PROBES + 1, dtype=torch.float32, device=device)
+    return (2**0.5 * places.square().sin()).reshape(n, _PROBES).to(dtype)

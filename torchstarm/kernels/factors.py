@@ -12,14 +12,13 @@ from torchstarm.kernels import decompositions
 from torchstarm.kernels.decompositions import hermitian_part
 from torchstarm.kernels.gradients import Pullback, attach, divide, is_tracked, pairs, resolution
 from torchstarm.kernels.spectral import from_eigenpairs
-from torchstarm.kernels.threads import map_matrices
 
 
 def svd(matrices: Tensor, full_matrices: bool) -> tuple[Tensor, ...]:
     """U, S and Vᴴ. Complex vectors get a fixed phase, so that any loss of them has a gradient."""
     factors: tuple[Tensor, ...] = decompositions.svd(matrices, full_matrices)
     if is_tracked(matrices):
-        factors = attach(_svd_pullback(*factors), [matrices], *factors)
+        factors = attach(_svd_pullback, factors, [matrices], *factors)
     if not matrices.is_complex() or matrices.numel() == 0:
         return factors
     U, values, Vh = factors
@@ -37,16 +36,14 @@ def svdvals(matrices: Tensor) -> Tensor:
 
 def values_of(matrices: Tensor, thin_svd: tuple[Tensor, Tensor, Tensor]) -> Tensor:
     """The singular values of an SVD that was made without autograd, with their gradient."""
-    U, values, Vh = thin_svd
-    left = U * (values > 0)[..., None, :]  # as for |x| at 0, take the subgradient 0
-    return attach(lambda gradient: [(left * gradient[..., None, :]) @ Vh], [matrices], values)[0]
+    return attach(_svdvals_pullback, thin_svd, [matrices], thin_svd[1])[0]
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of Hermitian matrices, with phases fixed as in `svd`."""
     values, vectors = decompositions.eigh(matrices)
     if is_tracked(matrices):
-        values, vectors = attach(_eigh_pullback(values, vectors), [matrices], values, vectors)
+        values, vectors = attach(_eigh_pullback, [values, vectors], [matrices], values, vectors)
     return values, with_fixed_phases(vectors)
 
 
@@ -54,12 +51,12 @@ def eigvalsh(matrices: Tensor) -> Tensor:
     if not is_tracked(matrices):
         return decompositions.eigvalsh(matrices)
     values, vectors = decompositions.eigh(matrices)
-    return attach(lambda gradient: [from_eigenpairs(gradient, vectors)], [matrices], values)[0]
+    return attach(_eigvalsh_pullback, [vectors], [matrices], values)[0]
 
 
 def qr(matrices: Tensor, mode: str) -> tuple[Tensor, ...]:
-    Q, R = map_matrices(lambda part: torch.linalg.qr(part, mode), matrices)
-    return attach(_qr_pullback(Q, R), [matrices], Q, R) if is_tracked(matrices) else (Q, R)
+    Q, R = decompositions.qr(matrices, mode)
+    return attach(_qr_pullback, [Q, R], [matrices], Q, R) if is_tracked(matrices) else (Q, R)
 
 
 def with_fixed_phases(columns: Tensor) -> Tensor:
@@ -74,6 +71,15 @@ def _turns(columns: Tensor) -> Tensor:
 
 def _skew(matrices: Tensor) -> Tensor:
     return matrices - matrices.mH
+
+
+def _svdvals_pullback(U: Tensor, values: Tensor, Vh: Tensor) -> Pullback:
+    left = U * (values > 0)[..., None, :]  # as for |x| at 0, take the subgradient 0
+    return lambda gradient: [(left * gradient[..., None, :]) @ Vh]
+
+
+def _eigvalsh_pullback(vectors: Tensor) -> Pullback:
+    return lambda gradient: [from_eigenpairs(gradient, vectors)]
 
 
 def _svd_pullback(U: Tensor, values: Tensor, Vh: Tensor) -> Pullback:

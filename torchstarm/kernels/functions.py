@@ -23,8 +23,8 @@ def truncate(matrices: Tensor, svd: Sequence[Tensor], rank: int) -> Tensor:
     kept = (torch.arange(values.shape[-1], device=values.device) < rank).to(values.dtype)
     # Within the kept or the dropped values every quotient is 1 or 0. A tie across the cut gets ½.
     ties = torch.add(*pairs(kept)) / 2
-    pullback = _singular_pullback(svd, values * kept, ratios=kept, ties=ties, known=ties != 0.5)
-    return attach(pullback, [matrices], result)[0]
+    saved = *svd, values * kept, kept, ties, ties != 0.5
+    return attach(_singular_pullback, saved, [matrices], result)[0]
 
 
 def pinv(matrices: Tensor, svd: Sequence[Tensor], kept: Tensor) -> Tensor:
@@ -35,8 +35,8 @@ def pinv(matrices: Tensor, svd: Sequence[Tensor], kept: Tensor) -> Tensor:
     if not is_tracked(matrices):
         return adjoint.mH
     ties, known = -torch.mul(*pairs(images)), torch.eq(*pairs(kept))
-    pullback = _singular_pullback(svd, images, ratios=images**2, ties=ties, known=known)
-    return attach(pullback, [matrices], adjoint)[0].mH
+    saved = *svd, images, images**2, ties, known
+    return attach(_singular_pullback, saved, [matrices], adjoint)[0].mH
 
 
 def sqrtm(matrices: Tensor, roots: Tensor, vectors: Tensor) -> Tensor:
@@ -44,8 +44,8 @@ def sqrtm(matrices: Tensor, roots: Tensor, vectors: Tensor) -> Tensor:
     result = from_eigenpairs(roots, vectors)
     if not is_tracked(matrices):
         return result
-    pullback = hermitian_pullback(vectors, divide(1, torch.add(*pairs(roots))))
-    return attach(pullback, [matrices], result)[0]
+    slopes = divide(1, torch.add(*pairs(roots)))
+    return attach(hermitian_pullback, [vectors, slopes], [matrices], result)[0]
 
 
 def psd_factor(matrices: Tensor, roots: Tensor, vectors: Tensor) -> Tensor:
@@ -53,6 +53,10 @@ def psd_factor(matrices: Tensor, roots: Tensor, vectors: Tensor) -> Tensor:
     result = vectors * roots[..., None, :]
     if not is_tracked(matrices):
         return result
+    return attach(_psd_factor_pullback, [roots, vectors], [matrices], result)[0]
+
+
+def _psd_factor_pullback(roots: Tensor, vectors: Tensor) -> Pullback:
     row, column = pairs(roots)
     gaps = column**2 - row**2
     weights = torch.where(gaps.abs() > resolution(roots**2), column / gaps, divide(1, row + column))
@@ -60,17 +64,22 @@ def psd_factor(matrices: Tensor, roots: Tensor, vectors: Tensor) -> Tensor:
     def pullback(gradient: Tensor) -> tuple[Tensor]:
         return (hermitian_part(vectors @ (weights * (vectors.mH @ gradient)) @ vectors.mH),)
 
-    return attach(pullback, [matrices], result)[0]
+    return pullback
 
 
 def _singular_pullback(
-    svd: Sequence[Tensor], images: Tensor, *, ratios: Tensor, ties: Tensor, known: Tensor
+    U: Tensor,
+    values: Tensor,
+    Vh: Tensor,
+    images: Tensor,
+    ratios: Tensor,
+    ties: Tensor,
+    known: Tensor,
 ) -> Pullback:
     """The derivative of U f(S) Vᴴ, from f(s) in `images` and f(s)/s in `ratios`.
 
     `ties` stands for the divided difference of f wherever it is `known` or the values are tied.
     """
-    U, values, Vh = svd
     gaps, sums = torch.sub(*pairs(values)), torch.add(*pairs(values))
     known = known | (gaps.abs() <= resolution(values))
     stretch = torch.where(known, ties, torch.sub(*pairs(images)) / gaps)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, tracing
 
 # From one gradient per output to one gradient per input.
 Pullback = Callable[..., Sequence[Tensor | None]]
@@ -17,12 +17,24 @@ def is_tracked(*inputs: Tensor) -> bool:
     """Whether a derivative may be asked for. Forward mode counts, so that it fails aloud."""
     if forward_ad._current_level >= 0:
         return True
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    if not torch.is_grad_enabled():
+        return False
+    return tracing.is_transformed() or any(tensor.requires_grad for tensor in inputs)
 
 
-def attach(pullback: Pullback, inputs: Sequence[Tensor], *outputs: Tensor) -> tuple[Tensor, ...]:
-    """`outputs` as functions of `inputs`, with `pullback` as their first derivative."""
-    return _Attach.apply(pullback, len(inputs), *inputs, *outputs)
+def attach(
+    derivative: Callable[..., Pullback],
+    saved: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    *outputs: Tensor,
+) -> tuple[Tensor, ...]:
+    """`outputs` as functions of `inputs`, with `derivative(*saved)` as their first derivative.
+
+    `derivative` must close over no tensor: `vmap` and `checkpoint` see only those in `saved`.
+    """
+    # torch.compile refuses one tensor given twice.
+    constants = [tensor.detach() for tensor in (*saved, *outputs)]
+    return _Attach.apply(derivative, len(inputs), len(saved), *inputs, *constants)
 
 
 def divide(
@@ -48,27 +60,28 @@ class _Attach(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(pullback: Pullback, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(output.detach() for output in tensors[count:])
+    def forward(derivative: Any, inputs: int, saved: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return tuple(output.detach() for output in tensors[inputs + saved :])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.pullback, count, *tensors = inputs
-        ctx.save_for_backward(*tensors[:count])
+        ctx.derivative, ctx.count, saved, *tensors = inputs
+        ctx.save_for_backward(*tensors[: ctx.count + saved])
 
     @staticmethod
     @precision.without_autocast
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        results = ctx.pullback(*gradients)
-        if torch.is_grad_enabled():
+        tensors = ctx.saved_tensors
+        inputs, saved = tensors[: ctx.count], tensors[ctx.count :]
+        results = ctx.derivative(*saved)(*gradients)
+        if torch.is_grad_enabled() and not torch.compiler.is_compiling():
             # The pullback holds the factors constant, so its own derivative would be wrong.
-            inputs = ctx.saved_tensors
             results = [
-                None if result is None else attach(_refuse, [*inputs, *gradients], result)[0]
+                None if result is None else attach(_refuse, [], [*inputs, *gradients], result)[0]
                 for result in results
             ]
-        return None, None, *results, *(None for _ in gradients)
+        return None, None, None, *results, *(None for _ in (*saved, *gradients))
 
 
-def _refuse(*gradients: Tensor) -> NoReturn:
+def _refuse() -> NoReturn:
     raise NotImplementedError("functions of an SVD, QR or eigh have first derivatives only")

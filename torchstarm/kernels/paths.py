@@ -9,7 +9,14 @@ from typing import Protocol, Self
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import decompositions, elimination, polynomial, precision, spectral
+from torchstarm.kernels import (
+    decompositions,
+    elimination,
+    polynomial,
+    portable,
+    precision,
+    spectral,
+)
 from torchstarm.kernels.subspace import Subspace
 
 KERNELS = ("auto", "exact", "subspace", "polynomial")
@@ -103,7 +110,7 @@ def typical_singular_values(matrices: Tensor) -> Tensor:
     diagonal = gram.diagonal(0, -2, -1)
     diagonal += precision.epsilon(gram.dtype) ** 0.5 * diagonal.mean(-1, keepdim=True)
     distances = elimination.cholesky(gram, upper=False)[0].diagonal(0, -2, -1).real
-    return distances.nan_to_num(0).median(-1).values
+    return portable.median(distances.nan_to_num(0))
 
 
 class _Polynomial(Shrinker):

@@ -6,6 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import torch
 
+from torchstarm.kernels import tracing
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -50,7 +52,7 @@ def reliable(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     With TF32 or bfloat16 products turned on, that is double: the switch is global, so turning it
     off for one call would change the results of the user's other threads.
     """
-    if real_of(dtype) != torch.float64 and _rounds_products(device):
+    if real_of(dtype) != torch.float64 and _rounds_products(device.type):
         return widest(dtype, device)
     return at_least_single(dtype)
 
@@ -60,17 +62,15 @@ def fastest(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     return reliable(torch.complex64 if dtype.is_complex else torch.float32, device)
 
 
-def _rounds_products(device: torch.device) -> bool:
-    if torch.compiler.is_compiling():
-        return False
-    backend = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+@tracing.constant
+def _rounds_products(kind: str) -> bool:
+    backend = torch.backends.cuda if kind == "cuda" else torch.backends.mkldnn
     return backend.matmul.fp32_precision in ("tf32", "bf16")
 
 
 def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Run `function` in the precision of its inputs, even inside an autocast region."""
 
-    @functools.wraps(function)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
         for kind in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(kind):
@@ -78,4 +78,6 @@ def without_autocast(function: Callable[_Arguments, _Result]) -> Callable[_Argum
                     return guarded(*args, **kwargs)
         return function(*args, **kwargs)
 
-    return guarded
+    # torch.compile counts recompilations by code object, which all these would otherwise share.
+    guarded.__code__ = guarded.__code__.replace(co_name=function.__name__)
+    return functools.wraps(function)(guarded)

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import decompositions, precision
+from torchstarm.kernels import decompositions, precision, tracing
 from torchstarm.kernels.decompositions import hermitian_part
 from torchstarm.kernels.gradients import Pullback, attach, divide, is_tracked, pairs
 from torchstarm.kernels.threads import map_matrices
@@ -29,10 +29,9 @@ def shrink(matrices: Tensor, tau: Tensor) -> Tensor:
         return shrink(matrices.mT, tau).mT
     tau = tau.to(precision.real_of(matrices.dtype)).expand(matrices.shape[:-2])
     if not is_tracked(matrices, tau):
-        return _shrink(matrices, tau, with_factors=False)[0]
-    result, *factors = _shrink(matrices.detach(), tau.detach(), with_factors=True)
-    pullback = _shrink_pullback(tau.detach()[..., None], *factors)
-    return attach(pullback, [matrices, tau], result)[0]
+        return _shrink(matrices, tau, False)[0]
+    result, *factors = _shrink(matrices.detach(), tau.detach(), True)
+    return attach(_shrink_pullback, [tau[..., None], *factors], [matrices, tau], result)[0]
 
 
 def shrink_by_svd(matrices: Tensor, tau: Tensor, with_factors: bool = False) -> Sequence[Tensor]:
@@ -67,7 +66,7 @@ def project_psd(matrices: Tensor) -> Tensor:
     result = from_eigenpairs(values.clamp_min(0), vectors)
     if not is_tracked(matrices):
         return result
-    return attach(hermitian_pullback(vectors, _ramp_slopes(values)), [matrices], result)[0]
+    return attach(hermitian_pullback, [vectors, _ramp_slopes(values)], [matrices], result)[0]
 
 
 def from_eigenpairs(values: Tensor, vectors: Tensor) -> Tensor:
@@ -90,15 +89,16 @@ def _ramp_slopes(values: Tensor) -> Tensor:
     return divide(torch.add(*pairs(values.clamp_min(0))), torch.add(*pairs(values.abs())), 0.5)
 
 
-def _shrink(matrices: Tensor, tau: Tensor, with_factors: bool) -> Sequence[Tensor]:
+@tracing.opaque(shrink_by_svd)
+def _shrink(matrices: Tensor, tau: Tensor, with_factors: bool) -> list[Tensor]:
     """For tall matrices: the result, then U, S and Vᴴ if wanted, each matrix by its best route."""
     by_svd = partial(map_matrices, partial(shrink_by_svd, with_factors=with_factors))
     by_gram = partial(map_matrices, partial(shrink_by_gram, with_factors=with_factors))
     if matrices.shape[-1] < _SHORTEST_FOR_GRAM or matrices.device.type != "cpu":
-        return by_svd(matrices, tau)
+        return list(by_svd(matrices, tau))
     safe = _survives_squaring(matrices, tau)
     if safe.all():
-        return by_gram(matrices, tau)
+        return list(by_gram(matrices, tau))
     # The routes are threaded one after the other, because the costly matrices tend to be adjacent.
     exact = by_svd(matrices[~safe], tau[~safe])
     quick = by_gram(matrices[safe], tau[safe])

@@ -73,8 +73,9 @@ class Subspace:
 
 
 def _random_rows(like: Tensor, count: int) -> Tensor:
+    """Real rows, so that a real slice among complex ones stays exactly real."""
     generator = torch.Generator(like.device).manual_seed(like.shape[-2] + count)
-    rows = like.new_empty(count, like.shape[-1]).normal_(generator=generator)
+    rows = like.real.new_empty(count, like.shape[-1]).normal_(generator=generator).to(like.dtype)
     return rows.expand(*like.shape[:-2], -1, -1)
 
 

@@ -16,6 +16,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchstarm.kernels import tracing
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -29,6 +31,8 @@ _worker = threading.local()
 
 def worker_count(device: torch.device) -> int:
     """How many pieces of work can usefully run at once: torch's thread count, on the CPU."""
+    if tracing.is_tracing() or tracing.is_transformed():  # other threads would not see either
+        return 1
     if device.type != "cpu" or hasattr(_worker, "abandoned") or not _thread_limiters():
         return 1
     return torch.get_num_threads()

@@ -1,10 +1,10 @@
 """What operations require of their tensors and of M, and errors that name the slice at fault."""
 
-import torch
 from torch import Tensor
 
 from torchstarm._inputs import TensorLike, as_tensor, check_choice, check_square
 from torchstarm.kernels import precision
+from torchstarm.kernels.refusals import refuse
 from torchstarm.linalg._tolerances import largest
 from torchstarm.transforms._domain import Domain
 from torchstarm.transforms._transform import TransformLike, to_slices
@@ -14,27 +14,24 @@ _ASYMMETRY = 1e-3
 # Rows this close to orthogonal cost nothing that matters. It admits a matrix that has been through
 # single precision, or that a finite difference has nudged.
 _SKEWNESS = 1e-5
+_MIXED_SLICES = "distances between tensors then mix the slices, so the best slices are not best"
 
 
-class SliceError(ValueError, torch.linalg.LinAlgError):  # type: ignore[name-defined,misc]
-    """A slice is unfit. Handlers written for bad input or for `torch.linalg` both catch it."""
-
-
-def refuse_slices(domain: Domain, unfit: Tensor, problem: str, advice: str = "") -> None:
-    """Raise if any of the flags `(..., count)` is set."""
-    if not unfit.any():
-        return
-    *item, index = unfit.nonzero()[0].tolist()
-    where = f"transformed slice {domain.kept[index]}"
-    if item:
-        where += f" of batch item {item[0] if len(item) == 1 else tuple(item)}"
-    raise SliceError(f"A must be {problem}, but its {where} is not{advice}")
+def refuse_slices(
+    domain: Domain, slices: Tensor, unfit: Tensor, problem: str, advice: str
+) -> Tensor:
+    """`slices`, unless one of the flags `(..., count)` is set."""
+    message = f"A must be {problem}, but its {{}} is not{advice}"
+    return refuse(slices, unfit, message, domain.kept)
 
 
 def require_row_orthogonal(domain: Domain, operation: str) -> None:
     if not domain.is_row_orthogonal(_SKEWNESS):
-        reason = "distances between tensors then mix the slices, so the best slices are not best"
-        domain.require_row_orthogonal(operation, reason)
+        domain.require_row_orthogonal(operation, _MIXED_SLICES)
+
+
+def if_row_orthogonal(domain: Domain, slices: Tensor, operation: str) -> Tensor:
+    return domain.if_row_orthogonal(slices, operation, _MIXED_SLICES, _SKEWNESS)
 
 
 def square_slices(A: TensorLike, M: TransformLike) -> tuple[Domain, Tensor]:
@@ -57,5 +54,5 @@ def hermitian_slices(
     skew = slices - slices.mH
     allowed = max(_ASYMMETRY, 4 * precision.epsilon(domain.result_dtype))
     unfit = largest(skew.detach(), 2) > allowed * largest(slices.detach(), 3)[..., None]
-    refuse_slices(domain, unfit, "Hermitian", "; its Hermitian part is (A + ts.adjoint(A, M)) / 2")
-    return domain, slices.sub(skew, alpha=0.5)
+    advice = "; its Hermitian part is (A + ts.adjoint(A, M)) / 2"
+    return domain, refuse_slices(domain, slices.sub(skew, alpha=0.5), unfit, "Hermitian", advice)

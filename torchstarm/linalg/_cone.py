@@ -5,12 +5,12 @@ from torch import Tensor
 
 from torchstarm._inputs import TensorLike, as_tensor
 from torchstarm.algebra import representative
-from torchstarm.kernels import decompositions, factors, functions, precision, spectral
+from torchstarm.kernels import decompositions, factors, functions, precision, spectral, tracing
 from torchstarm.kernels.decompositions import hermitian_part
 from torchstarm.linalg._checks import (
     hermitian_slices,
+    if_row_orthogonal,
     refuse_slices,
-    require_row_orthogonal,
     square_slices,
 )
 from torchstarm.linalg._tolerances import cone_rounding, largest, rounding, scales, threshold
@@ -45,11 +45,13 @@ def is_psd(
     values = decompositions.eigvalsh(hermitian_part(slices))
     slack = threshold(scales(domain, slices, values), default, atol, rtol)
     hermitian = (largest(slices - slices.mH, 2) <= 2 * slack[..., 0]).all(-1)
-    if domain.is_row_orthogonal():
-        return hermitian & (values >= -slack).flatten(-2).all(-1)
+    oblique, by_slices = domain.is_oblique(), (values >= -slack).flatten(-2).all(-1)
+    if oblique is False:
+        return hermitian & by_slices
     values = decompositions.eigvalsh(hermitian_part(representative(A.to(domain.dtype), M)))
     slack = threshold(largest(values)[..., None], default, atol, rtol)
-    return hermitian & (values >= -slack).all(-1)
+    as_a_whole = (values >= -slack).all(-1)
+    return hermitian & (as_a_whole if oblique is True else as_a_whole.where(oblique, by_slices))
 
 
 @precision.without_autocast
@@ -64,7 +66,7 @@ def project_psd(A: TensorLike, M: TransformLike) -> Tensor:
         tensor(True)
     """
     domain, slices = square_slices(A, M)
-    require_row_orthogonal(domain, "project_psd")
+    slices = if_row_orthogonal(domain, slices, "project_psd")
     return domain.from_slices(spectral.project_psd(slices))
 
 
@@ -85,7 +87,8 @@ def psd_factor(A: TensorLike, M: TransformLike, *, rtol: float | None = None) ->
     """A B with A = B ⋆ Bᴴ and as few columns as can be: `(..., n, n, n3) -> (..., n, r, n3)`.
 
     r is `rank(A, M, rtol=rtol)`, and the strongest column comes first. In a batch r is the largest
-    rank, and other items get zero columns. M may be any invertible transform.
+    rank, and other items get zero columns. When compiled or mapped, r is n. M may be any
+    invertible transform.
 
     Raises:
         ValueError: naming a slice Âₖ that is not Hermitian positive semidefinite.
@@ -98,7 +101,7 @@ def psd_factor(A: TensorLike, M: TransformLike, *, rtol: float | None = None) ->
     domain, slices = hermitian_slices(A, M)
     n = slices.shape[-1]
     roots, vectors = _roots(domain, slices, rounding(domain, n), rtol)
-    rank = int((roots > 0).flatten(0, -2).any(0).sum())
+    rank = int((roots > 0).flatten(0, -2).any(0).sum()) if tracing.has_values(roots) else n
     columns = functions.psd_factor(slices, roots, vectors)[..., n - rank :].flip(-1)
     return domain.from_slices(factors.with_fixed_phases(columns))
 
@@ -113,5 +116,6 @@ def _roots(
     # A computed PSD tensor may have lost half of its digits, and still have a useful root.
     slack = max(precision.epsilon(domain.dtype) ** 0.5, cone_rounding(domain, slices.shape[-1]))
     negative = (values < -noise.maximum(slack * scale)).any(-1)
-    refuse_slices(domain, negative, "positive semidefinite", "; project_psd gives one that is")
+    advice = "; project_psd gives one that is"
+    values = refuse_slices(domain, values, negative, "positive semidefinite", advice)
     return torch.where(values > noise, values, 0).sqrt(), vectors

@@ -117,5 +117,6 @@ def cholesky(A: TensorLike, M: TransformLike, *, upper: bool = False) -> Tensor:
     """
     domain, slices = hermitian_slices(A, M)
     triangles, failures = elimination.cholesky(slices, upper)
-    refuse_slices(domain, failures, "positive definite", "; psd_factor takes a semidefinite A")
+    advice = "; psd_factor takes a semidefinite A"
+    triangles = refuse_slices(domain, triangles, failures, "positive definite", advice)
     return domain.from_slices(triangles)

@@ -11,8 +11,9 @@ from torchstarm._inputs import (
     check_finite,
     check_positive,
 )
-from torchstarm.kernels import decompositions, factors, functions, precision, spectral
-from torchstarm.linalg._checks import require_row_orthogonal
+from torchstarm.kernels import decompositions, factors, functions, precision, spectral, tracing
+from torchstarm.kernels.refusals import refuse
+from torchstarm.linalg._checks import if_row_orthogonal
 from torchstarm.linalg._tolerances import above_noise, largest
 from torchstarm.transforms._transform import TransformLike, to_slices
 
@@ -106,7 +107,7 @@ def low_rank(A: TensorLike, rank: int, M: TransformLike) -> Tensor:
     """
     rank = check_count(rank, "rank", minimum=0)
     domain, (slices,) = to_slices(M, A=A)
-    require_row_orthogonal(domain, "low_rank")
+    slices = if_row_orthogonal(domain, slices, "low_rank")
     svd = domain.factorise(decompositions.svd, slices.detach())
     return domain.from_slices(functions.truncate(slices, svd, rank))
 
@@ -115,6 +116,9 @@ def _as_thresholds(tau: TensorLike) -> Tensor:
     thresholds = as_floating(tau, "tau")
     if thresholds.is_complex():
         raise TypeError(f"tau must be real, got dtype {thresholds.dtype}")
+    if not tracing.has_values(thresholds):
+        valid = thresholds.isfinite() & (thresholds >= 0)
+        return refuse(thresholds, ~valid, "tau must be finite and at least 0")
     check_finite(thresholds, "tau")
     if (thresholds < 0).any():
         raise ValueError(f"tau must be at least 0, got {thresholds.min().item()}")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._inputs import TensorLike, as_tensors, check_positive, check_square, shapes_of
-from torchstarm.kernels import decompositions, elimination, factors, functions, precision
+from torchstarm.kernels import decompositions, elimination, factors, functions, precision, tracing
 from torchstarm.linalg._checks import refuse_slices, square_slices
 from torchstarm.linalg._tolerances import above_noise, rounding, scales
 from torchstarm.transforms._domain import Domain
@@ -32,8 +32,7 @@ def inv(A: TensorLike, M: TransformLike) -> Tensor:
     """
     domain, slices = square_slices(A, M)
     inverses, inverse_norms = elimination.inv(slices)
-    _refuse_singular(domain, slices, inverse_norms, "pinv")
-    return domain.from_slices(inverses)
+    return domain.from_slices(_unless_singular(domain, inverses, slices, inverse_norms, "pinv"))
 
 
 @precision.without_autocast
@@ -56,7 +55,7 @@ def solve(A: TensorLike, B: TensorLike, M: TransformLike, *, left: bool = True) 
     if not left:
         slices, sides = slices.mT, sides.mT
     solutions, inverse_norms = elimination.solve(slices, sides)
-    _refuse_singular(domain, slices, inverse_norms, "lstsq")
+    solutions = _unless_singular(domain, solutions, slices, inverse_norms, "lstsq")
     return domain.from_slices(solutions if left else solutions.mT)
 
 
@@ -116,15 +115,26 @@ def _as_system(A: TensorLike, B: TensorLike, shared: str) -> tuple[Tensor, Tenso
     return A, B
 
 
-def _refuse_singular(domain: Domain, slices: Tensor, inverse_norms: Tensor, remedy: str) -> None:
+def _unless_singular(
+    domain: Domain, result: Tensor, slices: Tensor, inverse_norms: Tensor, remedy: str
+) -> Tensor:
     """Elimination only notices an exact zero, and a transform turns those into rounding noise."""
     if inverse_norms.numel() == 0 or slices.numel() == 0:
-        return
+        return result
     slices, row_norms, noise = slices.detach(), domain.row_norms(), rounding(domain)
     size = (torch.linalg.vector_norm(slices, dim=(-2, -1)) / row_norms).amax(-1, keepdim=True)
-    if (size * row_norms * inverse_norms).max().item() * noise * _SUSPICION < 1:
-        return
-    values = decompositions.svdvals(slices)
+    condition = (size * row_norms * inverse_norms).max()
+    if tracing.has_values(condition) and condition.item() * noise * _SUSPICION < 1:
+        return result
+    (values,) = _doubted_values(slices, ~(condition * noise * _SUSPICION < 1))
     singular = values[..., -1] <= noise * scales(domain, slices, values)[..., 0]
     advice = f" (it is singular to {domain.real_dtype} precision); {remedy} takes any A"
-    refuse_slices(domain, singular, "invertible", advice)
+    return refuse_slices(domain, result, singular, "invertible", advice)
+
+
+@tracing.opaque(lambda slices, in_doubt: [slices.real.new_empty(slices.shape[:-1])])
+def _doubted_values(slices: Tensor, in_doubt: Tensor) -> list[Tensor]:
+    """The singular values, or NaN if there is no doubt: a compiled graph cannot skip a step."""
+    if in_doubt.any():
+        return [decompositions.svdvals(slices)]
+    return [slices.real.new_full(slices.shape[:-1], torch.nan)]

@@ -37,10 +37,11 @@ def scales(domain: Domain, slices: Tensor, values: Tensor) -> Tensor:
     """
     norms = domain.row_norms()[:, None]
     size = largest(values.detach() / norms, 2)
-    if not domain.is_row_orthogonal():
+    oblique = domain.is_oblique()
+    if oblique is not False:
         # Small slices can then come from large entries that cancel, and carry their rounding.
         entries = largest(domain.from_slices(slices.detach()), 3)
-        size = size.maximum(entries.to(size.dtype) / domain.n3**0.5)
+        size = size.maximum(entries.to(size.dtype) * oblique / domain.n3**0.5)
     return size[..., None, None] * norms
 
 

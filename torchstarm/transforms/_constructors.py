@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchstarm._inputs import TensorLike, check_count
 from torchstarm._masks import as_observed
-from torchstarm.kernels import decompositions, precision
+from torchstarm.kernels import decompositions, portable, precision
 from torchstarm.transforms._transform import (
     MatrixTransform,
     NamedTransform,
@@ -60,7 +60,7 @@ def random_orthogonal(n3: int, generator: torch.Generator | None = None) -> Tran
     check_count(n3, "n3")
     device = torch.device("cpu") if generator is None else generator.device
     dtype = precision.widest(torch.float32, device)
-    Q, R = torch.linalg.qr(torch.randn(n3, n3, generator=generator, dtype=dtype, device=device))
+    Q, R = portable.qr(torch.randn(n3, n3, generator=generator, dtype=dtype, device=device))
     return MatrixTransform(Q * R.diagonal().sign())
 
 

@@ -1,10 +1,12 @@
 """The domain of a transform that is given as a matrix."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchstarm._inputs import check_finite
-from torchstarm.kernels import precision
+from torchstarm.kernels import elimination, precision, tracing
 from torchstarm.transforms._domain import Domain, multiply_from_slices, multiply_to_slices
 
 # Past this product of condition number and epsilon, the inverse has no correct digit to spare.
@@ -14,7 +16,10 @@ _ROUNDING = 32
 
 
 class MatrixDomain(Domain):
-    """Any invertible M. `halve` allows real data to stay real under a Fourier-like complex M."""
+    """Any invertible M. `halve` allows real data to stay real under a Fourier-like complex M.
+
+    `source` is what `conjugate_pairs` gave earlier. It serves where M's values cannot be read.
+    """
 
     def __init__(
         self,
@@ -24,26 +29,29 @@ class MatrixDomain(Domain):
         device: torch.device,
         halve: bool,
         stays_paired: bool = False,
+        source: Sequence[int] | None = None,
     ) -> None:
         n3 = len(matrix)
-        self._epsilon = max(precision.epsilon(matrix.dtype), precision.epsilon(dtype))
-        self._rounding = _ROUNDING * n3**0.5 * precision.epsilon(matrix.dtype)
-        partners = None
+        single = precision.at_least_single(matrix.dtype)
+        self._epsilon = max(precision.epsilon(single), precision.epsilon(dtype))
+        self._rounding = _rounding(matrix)
+        self.has_real_matrix = not matrix.is_complex()
+        self.requires_grad = tracing.requires_grad(matrix)
+        pairs = None
         if matrix.is_complex() and not dtype.is_complex:
             # A gradient step on a free matrix would leave the set of those with paired rows.
-            if halve and (stays_paired or not matrix.requires_grad) and _has_values(matrix):
-                partners = _conjugate_partners(matrix, self._rounding)
-            if partners is None:
+            if halve and (stays_paired or not self.requires_grad):
+                pairs = conjugate_pairs(matrix) if tracing.has_values(matrix) else source
+            if pairs is None:
                 dtype, result_dtype = map(precision.complex_of, (dtype, result_dtype))
         super().__init__(n3, dtype, result_dtype, device)
-        self.has_real_matrix, self.requires_grad = not matrix.is_complex(), matrix.requires_grad
 
         working = precision.complex_of(dtype) if matrix.is_complex() else dtype
         self._whole = matrix.to(torch.promote_types(matrix.dtype, self.real_dtype))
         self._matrix = self._whole.to(device, working)
         self._inverse_matrix = self._invert(self._whole).to(device, working)
-        if partners is not None:
-            self._keep_half(partners)
+        if pairs is not None:
+            self._keep_half(pairs)
 
     def dual_to_slices(self, A: Tensor) -> Tensor:
         slices = multiply_to_slices(self._inverse_matrix.mH, A)
@@ -62,11 +70,12 @@ class MatrixDomain(Domain):
     def mean_row_norm(self) -> Tensor:
         return (self._whole.norm() / self.n3**0.5).to(self.device, self.real_dtype)
 
-    def is_row_orthogonal(self, tolerance: float | None = None) -> bool:
+    def is_oblique(self, tolerance: float | None = None) -> Tensor | bool:
         rows = self._whole.detach()
         rows = _unit_rows(rows.to(precision.widest(rows.dtype, rows.device)))
-        cosines = (rows @ rows.mH).fill_diagonal_(0)
-        return bool(cosines.abs().max() <= (self._rounding if tolerance is None else tolerance))
+        largest = (rows @ rows.mH).tril(-1).abs().max()
+        oblique = ~(largest <= (self._rounding if tolerance is None else tolerance))
+        return bool(oblique) if tracing.has_values(oblique) else oblique
 
     def _forward(self, A: Tensor) -> Tensor:
         return multiply_to_slices(self._matrix, A)
@@ -76,8 +85,8 @@ class MatrixDomain(Domain):
         return A.real.contiguous() if self.halved else A
 
     def _invert(self, matrix: Tensor) -> Tensor:
-        inverse = torch.linalg.inv_ex(matrix)[0]
-        if _has_values(matrix):
+        inverse = elimination.by_lu(lambda whole: torch.linalg.inv_ex(whole)[0], matrix)
+        if tracing.has_values(matrix):
             # Skeel's condition number, which does not hold the scale of a row against M.
             condition = (inverse.detach().abs() @ matrix.detach().abs().sum(1)).max().item()
             if not condition * self._epsilon < _SINGULAR:
@@ -88,20 +97,17 @@ class MatrixDomain(Domain):
                 )
         return inverse
 
-    def _keep_half(self, partners: list[int]) -> None:
-        self.kept = [row for row, partner in enumerate(partners) if row <= partner]
-        place = {row: index for index, row in enumerate(self.kept)}
-        self.source = [place[min(row, partner)] for row, partner in enumerate(partners)]
+    def _keep_half(self, source: Sequence[int]) -> None:
+        first_rows = {source[row]: row for row in reversed(range(self.n3))}
+        self.kept = [first_rows[place] for place in range(len(first_rows))]
+        self.source = source
         self.halved = True
         self._matrix = self._matrix[self.kept]
         self._inverse_matrix = self._inverse_matrix[:, self.kept] * self.multiplicity()
 
 
-def _has_values(matrix: Tensor) -> bool:
-    """False while tracing, or under `vmap` over M, when no branch may depend on M's entries."""
-    if torch.compiler.is_compiling() or matrix.is_meta:
-        return False
-    return not torch._C._functorch.is_functorch_wrapped_tensor(matrix)
+def _rounding(matrix: Tensor) -> float:
+    return _ROUNDING * len(matrix) ** 0.5 * precision.epsilon(matrix.dtype)
 
 
 def _unit_rows(matrix: Tensor) -> Tensor:
@@ -109,11 +115,15 @@ def _unit_rows(matrix: Tensor) -> Tensor:
     return matrix / torch.linalg.vector_norm(matrix, dim=1, keepdim=True)
 
 
-def _conjugate_partners(matrix: Tensor, tolerance: float) -> list[int] | None:
-    """For each row the row that is its conjugate, if all have one."""
+def conjugate_pairs(matrix: Tensor) -> list[int] | None:
+    """If each row has a conjugate among the rows, the number of each row's pair."""
     unit = _unit_rows(matrix)
     partners = (unit @ unit.mT).real.argmax(1)
     mismatch = (matrix[partners] - matrix.conj()).abs().amax(1)
     # exp(2πi·jk/n3) loses digits as jk grows, so long rows get more room.
-    limit = tolerance * max(1, len(matrix) ** 0.5 / 4) * matrix.abs().amax(1)
-    return partners.tolist() if (mismatch <= limit).all() else None
+    limit = _rounding(matrix) * max(1, len(matrix) ** 0.5 / 4) * matrix.abs().amax(1)
+    if not (mismatch <= limit).all():
+        return None
+    numbers: dict[int, int] = {}
+    leaders = (min(pair) for pair in enumerate(tracing.to_list(partners)))
+    return [numbers.setdefault(leader, len(numbers)) for leader in leaders]

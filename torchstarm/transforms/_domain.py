@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstarm.kernels import precision
+from torchstarm.kernels.refusals import refuse
 
 # Entries that `by_rows` takes at once. On the CPU they should stay in cache.
 _CPU_PIECE, _DEVICE_PIECE = 2**19, 2**25
@@ -78,21 +79,34 @@ class Domain:
 
     def is_row_orthogonal(self, tolerance: float | None = None) -> bool:
         """Whether MMᴴ is diagonal, by default to the rounding of M's own dtype."""
-        return True
+        return not self.is_oblique(tolerance)
+
+    def is_oblique(self, tolerance: float | None = None) -> Tensor | bool:
+        """The opposite of `is_row_orthogonal`: a tensor where the values of M cannot be read."""
+        return False
 
     def require_row_orthogonal(self, operation: str, reason: str) -> None:
         if not self.is_row_orthogonal():
-            raise ValueError(
-                f"{operation} needs a row-orthogonal M (MMᴴ diagonal), and this M is not: {reason}"
+            raise ValueError(_needs_row_orthogonal(operation, reason))
+
+    def if_row_orthogonal(
+        self, slices: Tensor, operation: str, reason: str, tolerance: float
+    ) -> Tensor:
+        """`slices`, past a `require_row_orthogonal` that also holds when compiled or mapped."""
+        oblique = self.is_oblique(tolerance)
+        if isinstance(oblique, Tensor):
+            return refuse(
+                slices, oblique & self.is_oblique(), _needs_row_orthogonal(operation, reason)
             )
+        if oblique:
+            self.require_row_orthogonal(operation, reason)
+        return slices
 
     def multiplicity(self) -> Tensor:
         """How many of the n3 slices each kept slice stands for."""
         if not self.halved:
             return torch.ones(self.count, dtype=self.real_dtype, device=self.device)
-        source = torch.tensor(self.source, device=self.device)
-        ones = torch.ones(self.n3, dtype=self.real_dtype, device=self.device)
-        return ones.new_zeros(self.count).index_add(0, source, ones)
+        return torch.tensor(self._counts(), dtype=self.real_dtype, device=self.device)
 
     def sum_over_slices(self, values: Tensor) -> Tensor:
         """Sum real values `(..., count)` over all n3 slices."""
@@ -116,9 +130,13 @@ class Domain:
         """
         if not self.halved:
             return tuple(routine(slices))
-        is_real = self.multiplicity() == 1
-        real, paired = is_real.nonzero()[:, 0], (~is_real).nonzero()[:, 0]
-        axis, order = slices.ndim - 3, torch.cat([real, paired]).argsort()
+        counts = self._counts()
+        places = [
+            place for wanted in (1, 2) for place in range(self.count) if counts[place] == wanted
+        ]
+        indices = torch.tensor(places, device=self.device)
+        real, paired = indices.tensor_split([counts.count(1)])
+        axis, order = slices.ndim - 3, indices.argsort()
         real_factors = routine(slices.index_select(axis, real).real)
         paired_factors = routine(slices.index_select(axis, paired))
         return tuple(
@@ -126,11 +144,21 @@ class Domain:
             for pair in zip(real_factors, paired_factors, strict=True)
         )
 
+    def _counts(self) -> list[int]:
+        counts = [0] * self.count
+        for place in self.source:
+            counts[place] += 1
+        return counts
+
     def _forward(self, A: Tensor) -> Tensor:
         return A.movedim(-1, -3).clone(memory_format=torch.contiguous_format)
 
     def _inverse(self, slices: Tensor) -> Tensor:
         return slices.movedim(-3, -1).clone(memory_format=torch.contiguous_format)
+
+
+def _needs_row_orthogonal(operation: str, reason: str) -> str:
+    return f"{operation} needs a row-orthogonal M (MMᴴ diagonal), and this M is not: {reason}"
 
 
 def multiply_to_slices(matrix: Tensor, A: Tensor) -> Tensor:

@@ -1,12 +1,10 @@
 """The domains of the transforms that have names."""
 
-import functools
-
 import torch
 from torch import Tensor
 
 from torchstarm._inputs import check_choice
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, tracing
 from torchstarm.transforms import _fast
 from torchstarm.transforms._domain import Domain, by_rows, multiply_from_slices, multiply_to_slices
 
@@ -43,8 +41,7 @@ class _DenseDomain(Domain):
         self, name: str, n3: int, dtype: torch.dtype, result: torch.dtype, device: torch.device
     ) -> None:
         super().__init__(n3, dtype, result, device)
-        build = _matrix if torch.compiler.is_compiling() else _cached_matrix
-        self._matrix = build(name, n3, dtype, device)
+        self._matrix = _matrix(name, n3, dtype, device)
 
     def _forward(self, A: Tensor) -> Tensor:
         return multiply_to_slices(self._matrix, A)
@@ -100,12 +97,6 @@ class _FourierDomain(Domain):
         return by_rows(lambda rows: _fast.fft(routine, rows, self.n3), spectrum, -3)
 
 
+@tracing.cached
 def _matrix(name: str, n3: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return _ORTHONORMAL[name][2](n3, precision.widest(torch.float32, device), device).to(dtype)
-
-
-@functools.lru_cache(maxsize=64)
-def _cached_matrix(name: str, n3: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    # The matrix outlives this call, so no inference region or torch.func level may own it.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        return _matrix(name, n3, dtype, device)
