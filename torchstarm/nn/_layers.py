@@ -9,10 +9,12 @@ from torch import Tensor, nn
 from torchstarm import linalg
 from torchstarm._inputs import TensorLike, as_floating, check_choice, check_count
 from torchstarm.algebra import product
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, tracing
+from torchstarm.nn import _mark
 from torchstarm.nn._learnable import tube_length
 from torchstarm.transforms import Transform, from_matrix
 from torchstarm.transforms._named import NAMES
+from torchstarm.transforms._state import Anchored, fill, joined, whole
 from torchstarm.transforms._transform import TransformLike, open_domain
 
 if TYPE_CHECKING:
@@ -23,13 +25,53 @@ _PROBES = 256
 
 
 class Layer(nn.Module):
-    """A module that works under a transform, which it shares if it is given a `Transform`."""
+    """A module that works under a transform, which it shares if it is given a `Transform`.
 
-    def __init__(self, M: TransformLike) -> None:
+    `device` and `dtype` are for its own copy of a fixed matrix.
+    """
+
+    # The key of the mark. Distributed checkpoints look each key up as an attribute.
+    _transform_mark = None
+
+    def __init__(
+        self,
+        M: TransformLike,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
         super().__init__()
         if isinstance(M, str):
             check_choice(M, "M, when it is a name,", NAMES)
-        self.transform = M if isinstance(M, str | Transform) else from_matrix(M)
+        if not isinstance(M, str | Transform):
+            M = from_matrix(M)
+            if not M.matrix.requires_grad:
+                M.to(device=device, dtype=dtype and precision.real_of(dtype))
+        self.transform = M
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:  # which asks for the module's own tensors
+            device = next((parameter.device for parameter in self.parameters()), "cpu")
+            destination[f"{prefix}_transform_mark"] = _mark.mark_of(self.transform).to(device)
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self,
+        state: Any,
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:
+        mark = state.pop(key := f"{prefix}_transform_mark", None)
+        if mark is not None and not mark.is_meta:
+            reason = _mark.reconcile(self.transform, mark, state, f"{prefix}transform.matrix")
+            if reason is not None:
+                # torch hides the caller's `strict` from us, and applies it to unexpected keys.
+                unexpected.append(f"{key} ({reason}; strict=False loads the weights anyway)")
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
 
     def extra_repr(self) -> str:
         return f"M={self.transform!r}" if isinstance(self.transform, str) else ""
@@ -77,7 +119,7 @@ class Linear(Layer):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(M)
+        super().__init__(M, device=device)
         self.in_features = check_count(in_features, "in_features")
         self.out_features = check_count(out_features, "out_features")
         like = torch.empty(0, device=device, dtype=dtype)
@@ -104,18 +146,25 @@ class Linear(Layer):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw new weights and clear the bias. The transform is left as it is."""
-        if hasattr(self, "weight_span"):
-            free = self.weight_span.coefficients.normal_()
-        else:
-            free = self.weight.normal_()
+        span = getattr(self, "weight_span", None)
+        target = self.weight if span is None else span.coefficients
+        if not tracing.has_values(target):
+            return
+        M = _usable(self.transform)
+        free = torch.randn(target.shape, dtype=target.dtype, device=target.device)
+        if span is None:
             # Give every transformed slice the same gain, whatever the lengths of M's rows.
-            domain = open_domain(self.transform, self.n3, free.dtype, free.device)
+            domain = open_domain(M, self.n3, free.dtype, free.device)
             even = domain.from_values(domain.to_values(free) / domain.row_norms())
             free.copy_(even if free.is_complex() else even.real)
-        if self.bias is not None:
-            (self.bias_span.coefficients if hasattr(self, "bias_span") else self.bias).zero_()
+        else:
+            span.reset_parameters()
         probes = free.new_empty(_PROBES, self.in_features, self.n3).normal_()
-        free.div_(self._multiply(probes).abs().square().mean().sqrt())
+        weight = free if span is None else span.tubes(free)
+        fill(target, free / self._multiply(probes, weight, M).abs().square().mean().sqrt())
+        bias = self.bias_span.coefficients if hasattr(self, "bias_span") else self.bias
+        if bias is not None:
+            bias.zero_()
 
     def forward(self, x: TensorLike) -> Tensor:
         """Apply the layer to `(..., in_features, n3)`."""
@@ -124,17 +173,17 @@ class Linear(Layer):
             raise ValueError(
                 f"x must have shape (..., {self.in_features}, {self.n3}), got {tuple(x.shape)}"
             )
-        y, bias = self._multiply(x), self.bias
+        y, bias = self._multiply(x, self.weight, self.transform), self.bias
         return y if bias is None else y + bias
 
     def extra_repr(self) -> str:
         sizes = f"{self.in_features}, {self.out_features}, n3={self.n3}"
         return f"{sizes}, bias={self.bias is not None}, {super().extra_repr()}".rstrip(", ")
 
-    def _multiply(self, x: Tensor) -> Tensor:
+    def _multiply(self, x: Tensor, weight: Tensor, M: TransformLike) -> Tensor:
         # Tubes commute, so the whole batch can be the rows of one product.
         rows = x.reshape(-1, self.in_features, self.n3)
-        y = product(rows, self.weight.transpose(0, 1), self.transform)
+        y = product(rows, weight.transpose(0, 1), M)
         return y.reshape(*x.shape[:-2], self.out_features, self.n3)
 
 
@@ -152,34 +201,56 @@ class PSDProjection(Layer):
         return linalg.project_psd(A, self.transform)
 
 
-class _Span(nn.Module):
+class _Span(Anchored):
     """Tubes that are learned combinations of fixed ones."""
 
     basis: Tensor
+    _given = "basis"
 
     def __init__(self, basis: Tensor, coefficients: Tensor) -> None:
         super().__init__()
         self.coefficients = nn.Parameter(coefficients)
-        self.register_buffer("basis", self._placed(basis))
+        self.register_buffer("basis", basis)
+        self._remember()
+        self.basis = self._placed(basis)
+
+    def reset_parameters(self) -> None:
+        """Restore the basis. The coefficients are the layer's to draw."""
+        self._restore()
+
+    def forward(self) -> Tensor:
+        return self.tubes(whole(self.coefficients))
 
     @precision.without_autocast
-    def forward(self) -> Tensor:
-        dtype = self.coefficients.dtype
+    def tubes(self, coefficients: Tensor) -> Tensor:
+        dtype = coefficients.dtype
         dtype = precision.complex_of(dtype) if self.basis.is_complex() else dtype
-        return self.coefficients.to(dtype) @ self.basis.to(dtype)
+        return coefficients.to(dtype) @ self.basis.to(dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # The basis follows the device only: once rounded, it would never be exact again.
         basis = self.basis
+        if basis.is_meta and self._original is not None:
+            basis = self._original
         self._buffers["basis"] = None
         try:
-            return super()._apply(fn, recurse)
+            return nn.Module._apply(self, fn, recurse)
         finally:
             self.basis = self._placed(basis)
 
     def _placed(self, basis: Tensor) -> Tensor:
         device = self.coefficients.device
-        return basis.to(precision.widest(basis.dtype, device)).to(device)
+        dtype = precision.widest(basis.dtype, device)
+        return basis.to(dtype, memory_format=torch.contiguous_format, copy=True).to(device)
+
+
+def _usable(M: str | Transform) -> TransformLike:
+    """M, or what its own reset will make it if that is still to come after a `to_empty`."""
+    if not isinstance(M, Anchored) or M._original is None:
+        return M
+    if not getattr(M, M._given).is_meta and whole(M.matrix).isfinite().all():
+        return M
+    return joined(M._original)
 
 
 def _equivariant_bases(symmetry: "Representation", M: str | Transform) -> tuple[Tensor, Tensor]:
@@ -191,7 +262,7 @@ def _equivariant_bases(symmetry: "Representation", M: str | Transform) -> tuple[
             "symmetry needs a fixed M, since the equivariant weights depend on it, but this M "
             "requires gradients; use ts.symmetry.adapted_transform(symmetry)"
         )
-    weights = equivariant_tubes(symmetry, M)
+    weights = equivariant_tubes(symmetry, _usable(M))
     generators = symmetry.generators.cpu()
     n3 = generators.shape[-1]
     moves = generators - torch.eye(n3, dtype=generators.dtype, device=generators.device)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchstarm._inputs import check_choice, check_count
-from torchstarm.kernels import precision
+from torchstarm.kernels import elimination, portable, precision
 from torchstarm.nn._learning_curve import LearningCurve
+from torchstarm.transforms._state import Anchored, joined, whole
 from torchstarm.transforms._transform import (
     NamedTransform,
     Transform,
@@ -20,7 +21,7 @@ from torchstarm.transforms._transform import (
 KINDS = ("orthogonal", "row_orthogonal", "invertible")
 
 
-class LearnableTransform(Transform):
+class LearnableTransform(Anchored, Transform):
     """A transform with parameters, accepted wherever `M` is and shareable between layers.
 
     All parameters start at zero, where `matrix` is exactly the initial M₀, so weight decay pulls
@@ -40,6 +41,8 @@ class LearnableTransform(Transform):
             the parameters their device and precision.
         kind: the set of matrices to stay in.
         n3: the length of a tube, when `initial` is a name.
+        device: where the parameters live, if not with `initial`.
+        dtype: their precision, if not that of `initial`. It is at least single.
 
     Attributes:
         history: the `LearningCurve`, if `learn_transform` made this transform.
@@ -54,10 +57,18 @@ class LearnableTransform(Transform):
     """
 
     _start: Tensor
+    _saved_layout: Tensor
+    _given = "_start"
     history: LearningCurve | None = None
 
     def __init__(
-        self, initial: TransformLike, kind: str = "orthogonal", *, n3: int | None = None
+        self,
+        initial: TransformLike,
+        kind: str = "orthogonal",
+        *,
+        n3: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         check_choice(kind, "kind", KINDS)
         start = _initial_matrix(initial, n3)
@@ -68,7 +79,6 @@ class LearnableTransform(Transform):
         self._weight_of_row = list(domain.source)
         if kind != "invertible":
             domain.require_row_orthogonal(f"kind={kind!r}", "use kind='invertible'")
-            self._cayley = _cayley_map(n3)
         self._row_length = _row_length(start, domain.halved) if kind == "orthogonal" else None
 
         # All state is real: `.float()` skips complex tensors, and `.to(float32)` mutilates them.
@@ -82,12 +92,18 @@ class LearnableTransform(Transform):
         )
         weighted = kind == "row_orthogonal"
         self.log_weights = nn.Parameter(self._start.new_zeros(domain.count)) if weighted else None
+        self._remember()
+        self.to(device=device, dtype=dtype and precision.real_of(dtype))
+
+    def reset_parameters(self) -> None:
+        """Go back to M₀."""
+        self._restore()
 
     @property
     @precision.without_autocast
     def matrix(self) -> Tensor:  # type: ignore[override]
         """The current M, with gradients to the parameters."""
-        stored = _joined(self._start)
+        stored = joined(self._start)
         start = stored.to(precision.reliable(stored.dtype, stored.device))
         factor = self._factor(start).to(start)
         if self._stays_paired:
@@ -96,56 +112,64 @@ class LearnableTransform(Transform):
             lengths = torch.linalg.vector_norm(start, dim=1)  # it is the unit rows that mix
             matrix = (factor * (lengths[:, None] / lengths)) @ start
         if self.log_weights is not None:
-            matrix = self.log_weights.exp()[self._weight_of_row, None] * matrix
+            matrix = whole(self.log_weights).exp()[self._weight_of_row, None] * matrix
         return matrix.to(stored.dtype)
+
+    @property
+    def _pairs(self) -> list[int] | None:  # type: ignore[override]
+        return self._weight_of_row if self._stays_paired else None
 
     def extra_repr(self) -> str:
         return f"n3={self.n3}, kind={self.kind!r}"
 
     def _factor(self, start: Tensor) -> Tensor:
-        mixing = self.mixing.to(precision.real_of(start.dtype))
-        if mixing.device.type == "mps":  # it has no matrix exponential, and no gradient of a solve
-            mixing = mixing.cpu()
+        mixing = whole(self.mixing).to(precision.real_of(start.dtype))
         if self.kind == "invertible":
-            return torch.linalg.matrix_exp(_joined(mixing))
+            return portable.off_mps(torch.linalg.matrix_exp, joined(mixing))
         if start.is_complex() and not self._stays_paired:
             # The map reads one triangle, so the other can hold the imaginary parts.
-            return self._cayley(torch.complex(mixing, mixing.mT))
-        return self._cayley(mixing)
+            return _cayley(torch.complex(mixing, mixing.mT))
+        return _cayley(mixing)
+
+    @torch.no_grad()
+    def _restore(self) -> None:
+        super()._restore()
+        for parameter in self.parameters():
+            parameter.zero_()
+        self._saved_layout.copy_(torch.tensor(self._layout, device="cpu"))
+        if self._original is not None and self._original.itemsize < self._start.itemsize:
+            self._refine_start()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def at_least_single(tensor: Tensor) -> Tensor:
-            converted = fn(tensor)
-            if converted.dtype.itemsize >= 4:
-                return converted
-            return tensor.to(converted.device, torch.float32)
-
         before = self._start.dtype
-        super()._apply(at_least_single, recurse)
+        super()._apply(fn, recurse)
         if self._start.dtype.itemsize > before.itemsize:
             self._refine_start()
         return self
 
-    def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
-        saved = state_dict.get(f"{prefix}_saved_layout")
-        if saved is not None and saved.tolist() != self._layout:
-            raise ValueError(
-                f"the saved transform, with n3={len(saved) - 1} and kind={KINDS[int(saved[0])]!r}, "
-                f"does not fit {self!r}: n3, the kind and any conjugate pairs of rows must agree"
-            )
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-        if (
-            state_dict.get(f"{prefix}_start", self._start).dtype.itemsize
-            < self._start.dtype.itemsize
-        ):
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:  # a running average of the buffer rounds its integers down
+            destination[f"{prefix}_saved_layout"] = self._saved_layout.new_tensor(self._layout)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        if (layout := state.get(f"{prefix}_saved_layout")) is not None:
+            saved = [round(number) for number in layout.tolist()]
+            if saved != self._layout:
+                raise ValueError(
+                    f"the saved transform, with n3={len(saved) - 1} and kind={KINDS[saved[0]]!r}, "
+                    f"does not fit {self!r}: n3, the kind and any conjugate pairs must agree"
+                )
+            state[f"{prefix}_saved_layout"] = torch.tensor(saved, device=layout.device)
+        super()._load_from_state_dict(state, prefix, *rest)
+        if state.get(f"{prefix}_start", self._start).itemsize < self._start.itemsize:
             self._refine_start()
+            self._remember()
 
     @precision.without_autocast
     def _refine_start(self) -> None:
         """Rows that were conjugate or orthogonal in single precision are not yet so in double."""
-        start = _joined(self._start)
+        start = joined(self._start)
         if self._stays_paired:
             rows = nn.functional.normalize(start, dim=1)
             partners = (rows @ rows.mT).real.argmax(1)
@@ -164,6 +188,8 @@ def _initial_matrix(initial: TransformLike, n3: int | None) -> Tensor:
         initial = NamedTransform(initial, tube_length(initial, n3))
     matrix = as_matrix(initial.matrix if isinstance(initial, Transform) else initial).detach()
     tube_length(matrix, n3)
+    if matrix.is_meta:
+        raise ValueError("initial is on the meta device, so it has no values; make it on the CPU")
     dtype = precision.at_least_single(matrix.dtype)
     return matrix.to(dtype).resolve_conj().clone(memory_format=torch.contiguous_format)
 
@@ -195,14 +221,9 @@ def _row_length(start: Tensor, is_paired: bool) -> float:
     )
 
 
-def _cayley_map(n3: int) -> nn.Module:
-    """Torch's orthogonal parametrisation, taken off its host, which would refuse to be pickled."""
-    host: Any = nn.Module()
-    host.weight = nn.Parameter(torch.zeros(n3, n3, device="cpu"))
-    nn.utils.parametrizations.orthogonal(host, orthogonal_map="cayley", use_trivialization=False)
-    return host.parametrizations.weight[0]
-
-
-def _joined(parts: Tensor) -> Tensor:
-    """A matrix from its stored form, in which a third axis holds real and imaginary parts."""
-    return torch.view_as_complex(parts) if parts.ndim == 3 else parts
+def _cayley(mixing: Tensor) -> Tensor:
+    """(I − A/2)⁻¹(I + A/2), where A is skew and has the lower triangle of `mixing`."""
+    lower = mixing.tril()
+    half = (lower - lower.mH) / 2
+    unit = torch.eye(len(half), dtype=half.dtype, device=half.device)
+    return elimination.by_lu(lambda left: torch.linalg.inv_ex(left)[0], unit - half) @ (unit + half)

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 
 from torchstarm._inputs import TensorLike, as_array, as_floating, as_tensors, check_finite
 from torchstarm.kernels import precision
-from torchstarm.transforms._dense import MatrixDomain
+from torchstarm.transforms._dense import MatrixDomain, conjugate_pairs
 from torchstarm.transforms._domain import Domain
 from torchstarm.transforms._named import named_domain
+from torchstarm.transforms._state import Anchored, Shareable, converted
 
 
-class Transform(nn.Module):
+class Transform(Shareable):
     """An invertible transform M of tubes, accepted wherever `M` is.
 
     `T(A)` is Â = A ×₃ M, `T.inverse(Â)` is A, and `T.matrix` is M. For a transform of your own,
@@ -30,6 +31,8 @@ class Transform(nn.Module):
 
     # Whether training keeps the rows in conjugate pairs, so that real tensors can stay real.
     _stays_paired = False
+    # Which rows are conjugate, for when the values of `matrix` cannot be read.
+    _pairs: Sequence[int] | None = None
 
     def __init__(self, n3: int) -> None:
         super().__init__()
@@ -56,15 +59,7 @@ class Transform(nn.Module):
         return tubes, open_domain(self, tubes.shape[-1], tubes.dtype, tubes.device, halve=False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Transforms are double by default, which must not stop a model from moving to any device.
-        target = fn(torch.empty(0, dtype=torch.float32, device="cpu")).device
-
-        def convert(tensor: Tensor) -> Tensor:
-            if not precision.has_float64(target) and precision.real_of(tensor.dtype).itemsize > 4:
-                tensor = tensor.to(precision.widest(tensor.dtype, target))
-            return fn(tensor)
-
-        return super()._apply(convert, recurse)
+        return super()._apply(lambda tensor: converted(tensor, fn), recurse)
 
 
 TransformLike: TypeAlias = str | TensorLike | Transform
@@ -94,8 +89,10 @@ class NamedTransform(Transform):
         return f"{self.name!r}, n3={self.n3}"
 
 
-class MatrixTransform(Transform):
+class MatrixTransform(Anchored, Transform):
     """A transform that stores its matrix: as a parameter if it was one, otherwise as a buffer."""
+
+    _given = "matrix"
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(len(matrix))
@@ -103,6 +100,18 @@ class MatrixTransform(Transform):
             self.matrix = matrix
         else:
             self.register_buffer("matrix", matrix if matrix.requires_grad else matrix.clone())
+        self._remember()
+
+    def reset_parameters(self) -> None:
+        """Go back to the matrix that was given or loaded."""
+        is_computed = self.matrix.requires_grad and not isinstance(self.matrix, nn.Parameter)
+        if not is_computed:
+            self._restore()
+
+    def _remember(self) -> None:
+        super()._remember()
+        if self._original is not None and self._original.is_complex():
+            self._pairs = conjugate_pairs(self._original)
 
 
 def as_matrix(M: Any) -> Tensor:
@@ -148,8 +157,9 @@ def open_domain(
         return named_domain(M.name, n3, working, dtype, device, halve)
     matrix = as_matrix(M.matrix if isinstance(M, Transform) else M)
     _check_length(len(matrix), n3)
-    stays_paired = isinstance(M, Transform) and M._stays_paired
-    return MatrixDomain(matrix, working, dtype, device, halve, stays_paired)
+    if isinstance(M, Transform):
+        return MatrixDomain(matrix, working, dtype, device, halve, M._stays_paired, M._pairs)
+    return MatrixDomain(matrix, working, dtype, device, halve)
 
 
 def to_slices(M: TransformLike, **named: TensorLike) -> tuple[Domain, list[Tensor]]:
