@@ -65,6 +65,50 @@ def _is_host_work():
     return any(name.startswith(_ON_THE_HOST) for name in names)
 
 
+class Deterministic(TorchDispatchMode):
+    """Turns deterministic algorithms on, and refuses the operators that CUDA then refuses."""
+
+    def __enter__(self):
+        self._before = torch.are_deterministic_algorithms_enabled()
+        torch.use_deterministic_algorithms(True)
+        return super().__enter__()
+
+    def __exit__(self, *exception):
+        torch.use_deterministic_algorithms(self._before)
+        return super().__exit__(*exception)
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        if _has_no_deterministic_form(operator, arguments, keywords or {}):
+            raise RuntimeError(f"{operator} has no deterministic implementation on CUDA")
+        return _looking_inside(self, operator, arguments, keywords)
+
+
+def _has_no_deterministic_form(operator, arguments, keywords):
+    """From the documentation of `torch.use_deterministic_algorithms`."""
+    packet = operator.overloadpacket
+    if packet in (aten.median, aten.nanmedian):
+        return len(arguments) > 1
+    if packet in (aten.cumsum, aten.cumsum_):
+        return arguments[0].is_floating_point() or arguments[0].is_complex()
+    if packet is aten.bincount:
+        return len(arguments) > 1 and arguments[1] is not None
+    if packet in (aten.scatter_reduce, aten.scatter_reduce_):
+        return arguments[4] == "prod"
+    return packet in (aten.kthvalue, aten.histc, aten.put, aten.put_)
+
+
+def _looking_inside(mode, operator, arguments, keywords):
+    """Run an operator. If it is one of ours, the mode also sees those that it calls."""
+    if operator.namespace != "torchstarm":
+        return operator(*arguments, **(keywords or {}))
+    TorchDispatchMode.__enter__(mode)
+    try:
+        keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+        return operator.redispatch(keys, *arguments, **(keywords or {}))
+    finally:
+        TorchDispatchMode.__exit__(mode, None, None, None)
+
+
 class Waits(TorchDispatchMode):
     """Counts what makes the host wait for a device, and calls of NumPy and SciPy, under `loop`.
 
