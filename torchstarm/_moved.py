@@ -21,6 +21,10 @@ MOVED: dict[str, str] = {
     # A pickled `functools.partial`, or an object that holds one of these, names the function.
     "recovery._complete.complete": "recovery._api.complete",
     "recovery._robust_pca.robust_pca": "recovery._api.robust_pca",
+    "sdp._problem.BlockProblem": "sdp._block_problem.BlockProblem",
+    "sdp._solve.solve": "sdp._api.solve",
+    "sdp._blocks.solve_blocks": "sdp._api.solve_blocks",
+    "sdp._sdpa.read_sdpa": "sdp._bridges.sdpa.read_sdpa",
 }
 
 

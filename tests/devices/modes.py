@@ -22,7 +22,7 @@ _ON_THE_HOST = (
     "torchstarm.nn._learnable.LearnableTransform.__init__",
     "torchstarm.transforms._transform.Transform._apply",
     "torchstarm.recovery._imputation.blend.",
-    "torchstarm.sdp._scs.",
+    "torchstarm.sdp._methods.scs.",
     "torchstarm.sos.",
     "torchstarm.symmetry._adapted.",
 )

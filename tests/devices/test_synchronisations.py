@@ -1,10 +1,5 @@
 """Between convergence checks, an iteration only queues work on the device."""
 
-import ast
-import functools
-import inspect
-import textwrap
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -13,26 +8,10 @@ import torch
 from tests.devices.calls import CALLS, Data, with_marks
 from tests.devices.modes import Waits
 from torchstarm._iterative import loop
-from torchstarm.sdp import _admm, _interior_point
 
 ITERATED = [name for name in CALLS if name.startswith(("complete", "robust_pca"))]
-LOOPS = {
-    "sdp.solve[admm]": _admm.run,
-    "sdp.solve[polynomial]": _admm.run,
-    "sdp.solve[interior_point]": _interior_point.run,
-    "sdp.solve[sparse]": _interior_point.run,
-}
-
-
-@functools.cache
-def lines_of(function, kind, marker=""):
-    """The lines in the bodies of the statements of a kind whose condition mentions `marker`."""
-    lines, first = inspect.getsourcelines(function)
-    found = set()
-    for node in ast.walk(ast.parse(textwrap.dedent("".join(lines)))):
-        if isinstance(node, kind) and (not marker or marker in ast.unparse(node.test)):
-            found.update(range(first - 1 + node.body[0].lineno, first + node.end_lineno))
-    return found
+ITERATED += [f"sdp.solve[{case}]" for case in ("admm", "polynomial", "interior_point", "sparse")]
+QUICK = ("complete", "sdp.solve[admm]", "sdp.solve[interior_point]")
 
 
 def watched(name, function):
@@ -46,29 +25,11 @@ def watched(name, function):
     return waits
 
 
-def is_a_check(loop, functions, line):
-    if loop is _interior_point.run:
-        # It checks at every iteration, also that its factorisation went through. The step does not.
-        return not functions or functions[0].startswith(("Monitor.", "Factor.", "offer"))
-    inside = lines_of(loop, (ast.For, ast.While))
-    return line not in inside or line in lines_of(loop, ast.If, "_CHECK_EVERY")
-
-
-@pytest.mark.parametrize("name", with_marks(ITERATED, "complete"))
+@pytest.mark.parametrize("name", with_marks(ITERATED, *QUICK))
 def test_the_steps_between_checks_never_wait(name):
     waits = watched(name, loop._steps)
     assert waits.operators > 200
     assert not waits.places
-
-
-@pytest.mark.parametrize("name", with_marks(LOOPS, "sdp.solve[admm]", "sdp.solve[interior_point]"))
-def test_a_loop_waits_only_at_its_checks(name):
-    waits = watched(name, LOOPS[name])
-    assert waits.operators > 500
-    assert waits.places
-    for what, functions, line in waits.places:
-        assert what != "numpy", functions
-        assert is_a_check(LOOPS[name], functions, line), (what, functions, line)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import torch
 
 import torchstarm as ts
 from tests.reference import assert_close, numpy, random
-from torchstarm.sdp._dense import DenseConstraints
-from torchstarm.sdp._sparse import SparseConstraints, from_entries
+from torchstarm.sdp._program.dense import DenseConstraints
+from torchstarm.sdp._program.sparse import SparseConstraints, from_entries
 
 SIZES = [3, -4, 2, 3, 1]
 

@@ -65,6 +65,16 @@ class Run(Generic[BestT]):
     def select(self, index: Tensor | slice) -> "Run[BestT]":
         return self.map(lambda values: values[index])
 
+    def put(self, index: Tensor | slice, part: "Run[BestT]") -> None:
+        """Write back a selection that has been worked on."""
+        for whole, values in zip(
+            (*self.best, self.codes, self.iterations),
+            (*part.best, part.codes, part.iterations),
+            strict=True,
+        ):
+            whole[index] = values
+        self.checks = list({*self.checks, *part.checks})
+
     def history(self) -> Tensor:
         """`(checks, 2)`: each iteration that was checked, and the worst error at that time."""
         worst = dict(sorted(self.checks))

@@ -5,6 +5,8 @@ import time
 from dataclasses import dataclass
 from typing import Any, Self
 
+from torch import Tensor
+
 from torchstarm._inputs import check_choice, check_count, check_positive
 from torchstarm._warnings import warn
 from torchstarm.kernels.paths import KERNELS
@@ -46,6 +48,9 @@ class Options:
     def is_late(self) -> bool:
         stop_if_abandoned()
         return time.monotonic() >= self.deadline
+
+    def has_budget(self, iterations: Tensor) -> Tensor:
+        return (iterations < (self.max_iter or math.inf)) & (not self.is_late())
 
     def warn_unused(self, name: str, reason: str) -> None:
         """Say that the option `name` has no effect, unless it was left at its default."""

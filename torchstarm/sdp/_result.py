@@ -15,16 +15,16 @@ class SDPResult(Generic[_Variable]):
     """A solution, or a proof that there is none. Numbers have the batch's shape.
 
     If `infeasible`, `y` and `S` prove it: S = Σ y[l]·A[l] ⪰ 0 and b·y = −1. If `unbounded`, `X` is
-    a ray: X ⪰ 0 and ⟨A[l], X⟩ = 0, and it improves the objective by 1.
+    a ray: X ⪰ 0 and ⟨A[l], X⟩ = 0 ≥ ⟨G[j], X⟩, and it improves the objective by 1.
 
     Attributes:
         X: the primal point; a tuple of blocks from `solve_blocks`.
         y: the multipliers of the equalities, followed by those of the inequalities.
         S: the dual slack: Σ y[l]·A[l] − C when maximising, and its negative when minimising.
         value: ⟨C, X⟩; infinite if the problem is infeasible or unbounded.
-        gap: the difference of `value` and b·y, relative to the larger of them.
-        primal_residual: the norm of the constraints' violation, relative to ‖b‖.
-        dual_residual: the norm of the error in the equation for `S`, relative to ‖C‖.
+        gap: the estimated error in `value`, relative to it.
+        primal_residual: the largest violation of a constraint, relative to that one's own size.
+        dual_residual: likewise for the entries of the equation for `S`.
         status: a `Status`, or nested lists of them for a batch.
         converged: whether the status is `optimal`.
         iterations: summed over the methods that ran.

@@ -1,23 +1,18 @@
-"""The M-SDP."""
+"""The two ways to call the solver."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
-from torchstarm._inputs import (
-    TensorLike,
-    as_tensor,
-    broadcast_batches,
-    check_square,
-    common_device,
-    common_dtype,
-)
+from torchstarm._inputs import TensorLike
+from torchstarm._iterative.options import Options
 from torchstarm.kernels import precision
-from torchstarm.sdp._data import as_data, as_right_side
-from torchstarm.sdp._lowering import Frame, lower
+from torchstarm.sdp import _pipeline
+from torchstarm.sdp._block_problem import BlockProblem
+from torchstarm.sdp._lowering.blocks import lower_blocks
+from torchstarm.sdp._lowering.tensors import lower_tensors, read
 from torchstarm.sdp._result import SDPResult
-from torchstarm.sdp._run import Options, run
 from torchstarm.transforms._transform import TransformLike
 
 if TYPE_CHECKING:
@@ -55,12 +50,12 @@ def solve(
         b: `(..., m)`.
         M: a row-orthogonal transform.
         G: inequalities, shaped like `A`.
-        h: their bounds, shaped like `b`.
+        h: their bounds, shaped like `b`. `inf` means no bound.
         sense: `"max"` or `"min"`.
         symmetry: a representation. X is then confined to tensors with equivariant tubes, and tied
             slices share one block. `S` and the dual residual are projected onto those tensors too.
         method: `"auto"`, `"interior_point"`, `"admm"` or `"scs"`.
-        tol: the relative residuals and gap to reach.
+        tol: the error allowed in each constraint and in the value, each relative to its own size.
         max_iter: the most iterations; by default, a limit that suits the method.
         time_limit: seconds, after which the best point so far is returned.
         warm_start: the result of a problem with the same shapes.
@@ -79,41 +74,36 @@ def solve(
         >>> result.status, bool(torch.isclose(result.value, largest))
         ('optimal', True)
     """
-    options = Options(
-        sense, method, tol, max_iter, time_limit, warm_start, progress, polish, kernel
-    )
-    budget, device = options.budget(), common_device(C=C, A=A, b=b, G=G, h=h)
-    C = as_tensor(as_data(C, "C", device).to_dense(), "C")
-    check_square(C, "C")
-    if C.shape[-2] == 0:
-        raise ValueError(f"C must have n ≥ 1, got shape {tuple(C.shape)}")
-    sides = [_as_side(A, b, "Ab", C), _as_side(G, h, "Gh", C)]
-    batches = {"C": C.shape[:-3]}
-    for (left, right), names in zip(sides, ("Ab", "Gh"), strict=True):
-        batches |= {names[0]: left.shape[:-4], names[1]: right.shape[:-1]}
-    batch = broadcast_batches(**batches)
-
-    dtype = common_dtype(C, *(left for left, _ in sides))
-    frame = Frame(M, C.shape[-1], dtype, C.device, symmetry)
-    program = lower(frame, batch, C, sides)
-
-    def lift(vector: Tensor, is_dual: bool) -> list[Tensor]:
-        return [frame.expand(program.blocks(vector)[0], is_dual)]
-
-    fields = run(program, batch, precision.real_of(dtype), lift, options, budget)
-    return SDPResult(**{**fields, "X": fields["X"][0], "S": fields["S"][0]})
+    choices = {"method": method, "polish": polish, "kernel": kernel, "progress": progress}
+    options = Options.starting_now(tol, max_iter, time_limit, warm_start=warm_start, **choices)
+    lowered = lower_tensors(read(C, A, b, G, h), M, sense, symmetry, options.tol)
+    result: Any = _pipeline.solve(lowered, options)
+    return replace(result, X=result.X[0], S=result.S[0])
 
 
-def _as_side(left: Any, right: Any, names: str, C: Tensor) -> tuple[Tensor, Tensor]:
-    if left is None and right is None:
-        return C.new_zeros(0, *C.shape[-3:]), torch.zeros(0, device=C.device)
-    if left is None or right is None:
-        raise ValueError(f"{names[0]} and {names[1]} must be given together")
-    left, right = as_data(left, names[0], C.device), as_right_side(right, names[1], C.device)
-    needed = (right.shape[-1], *C.shape[-3:])
-    if left.shape[-4:] != needed:
-        raise ValueError(
-            f"{names[0]} must have shape (..., m, n, n, n3) = (..., {str(needed)[1:]} to match "
-            f"{names[1]} and C, got {tuple(left.shape)}"
-        )
-    return left, right
+@precision.without_autocast
+def solve_blocks(
+    problem: BlockProblem,
+    *,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: SDPResult[tuple[Tensor, ...]] | None = None,
+    progress: bool | None = None,
+    polish: bool | None = None,
+    kernel: str = "auto",
+) -> SDPResult[tuple[Tensor, ...]]:
+    """Solve a block-diagonal SDP, such as one from `read_sdpa`. The keywords are those of `solve`.
+
+    `X` and `S` are tuples of blocks, shaped like `problem.C`.
+
+    Examples:
+        >>> C, A = torch.tensor([[0.0, 1], [1, 0]]), torch.eye(2)[None]
+        >>> problem = ts.sdp.BlockProblem([2], [C], [A], torch.tensor([3.0]))
+        >>> round(ts.sdp.solve_blocks(problem).value.item(), 4)
+        3.0
+    """
+    choices = {"method": method, "polish": polish, "kernel": kernel, "progress": progress}
+    options = Options.starting_now(tol, max_iter, time_limit, warm_start=warm_start, **choices)
+    return _pipeline.solve(lower_blocks(problem), options)

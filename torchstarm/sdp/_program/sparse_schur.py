@@ -2,14 +2,14 @@
 
 A piece is the part of one constraint in one block. Light pieces meet entry by entry, through
 tr(E_ab X E_cd Z) = X[b, c]·Z[d, a]. For a heavy piece it is cheaper to form X·A·Z, from the rows
-where A is not zero. All blocks of a group are padded to one shape, and done in one call.
+where A is not zero. All blocks of a cone are padded to one shape, and done in one call.
 """
 
 import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
-from torchstarm.sdp._dense import Group
+from torchstarm.sdp._cones import Cone
 
 # How many floating-point operations in a matrix product take as long as one gathered entry, and
 # as one entry of a gathered row.
@@ -20,17 +20,17 @@ _PART_ENTRIES = 2**19
 class SparseSchur:
     """The plan for one pattern of entries; calling it with values gives `(items, m, m)`."""
 
-    def __init__(self, group: Group, m: int, rows: Tensor, columns: Tensor) -> None:
-        count, n, self._m = group.count, group.order, m
-        self._is_imaginary = columns % 2 == 1 if group.is_complex else None
-        position = columns // 2 if group.is_complex else columns
+    def __init__(self, cone: Cone, m: int, rows: Tensor, columns: Tensor) -> None:
+        count, n, self._m = cone.count, cone.order, m
+        self._is_imaginary = columns % 2 == 1 if cone.is_complex else None
+        position = columns // 2 if cone.is_complex else columns
         block, self._a, self._b = position // n**2, position // n % n, position % n
 
         pieces, piece = (block * m + rows).unique(return_inverse=True)
         owner = pieces // max(m, 1)
         lines, line = (piece * n + self._a).unique(return_inverse=True)
         entries, support = piece.bincount(), (lines // n).bincount()
-        is_heavy, operations = _cheapest_split(group, owner, entries, support)
+        is_heavy, operations = _cheapest_split(cone, owner, entries, support)
 
         # Tables (count, width) list each block's members. Padding points one past the end.
         self._slot, table = tabulate(owner, count)
@@ -113,18 +113,18 @@ class SparseSchur:
 
 
 def _cheapest_split(
-    group: Group, owner: Tensor, entries: Tensor, support: Tensor
+    cone: Cone, owner: Tensor, entries: Tensor, support: Tensor
 ) -> tuple[Tensor, float]:
     """Which pieces are heavy, and the operations that takes. Every block pays for the largest."""
 
     def most_per_block(values: Tensor) -> int:
-        return int(owner.new_zeros(group.count).index_add_(0, owner, values).max())
+        return int(owner.new_zeros(cone.count).index_add_(0, owner, values).max())
 
     def cost(is_heavy: Tensor) -> float:
         light, heavy = most_per_block(entries * ~is_heavy), most_per_block(is_heavy.long())
         depth = int(_padded(support * is_heavy).max())
-        per_heavy = group.count * group.order**2 * (_GATHER + 4 * depth) + _SUMMED * entries.sum()
-        return float(2 * _GATHER * group.count * light**2 + heavy * int(per_heavy))
+        per_heavy = cone.count * cone.order**2 * (_GATHER + 4 * depth) + _SUMMED * entries.sum()
+        return float(2 * _GATHER * cone.count * light**2 + heavy * int(per_heavy))
 
     limits = range(int(_padded(entries).max()).bit_length() + 1)
     cheapest = min((entries >= 2**power for power in limits), key=cost)

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchstarm._iterative.items import dot, norm
 from torchstarm.kernels import elimination, precision
-from torchstarm.sdp._normal import Rows
-from torchstarm.sdp._program import Point, Scaled
+from torchstarm.sdp._program.certificate import residuals_at
+from torchstarm.sdp._program.program import Point, Program
 
 # X and S as multiples of I, when nothing is known. Too large costs a step or two; too small can
 # cost dozens, and the last digits of a problem with no interior.
@@ -15,30 +15,29 @@ _FAR = 10.0
 _INSIDE = 0.1
 
 
-def cold(program: Scaled, rows: Rows) -> tuple[Point, Tensor]:
+def cold(program: Program) -> tuple[Point, Tensor]:
     """A point with X and S multiples of I, and the ratio of the two.
 
     If the constraints fix the trace and their least solution is well inside the cone, both
     problems have an interior, and the scale of X is known.
     """
-    identity, order = program.identity(), program.order
-    y = rows.factor.solve(program.apply(identity))
-    has_trace = (
-        norm(program.adjoint(y) - identity) ** 2 < precision.epsilon(y.dtype) ** 0.75 * order
-    )
+    A, cone, solve = program.A, program.cone, program.normal.factor.solve
+    identity, order = cone.identity(program.c), cone.order
+    y = solve(A.apply(identity))
+    has_trace = norm(A.adjoint(y) - identity) ** 2 < precision.epsilon(y.dtype) ** 0.75 * order
     mean = (dot(y, program.b) / order)[:, None]
     is_easy = has_trace[:, None] & (mean > 0)
-    least = program.adjoint(rows.factor.solve(program.b))
-    for blocks in program.blocks(least - _INSIDE * mean * identity):
+    least = A.adjoint(solve(program.b))
+    for blocks in cone.blocks(least - _INSIDE * mean * identity):
         is_easy &= (elimination.cholesky(blocks, upper=False)[1] == 0).all(1, keepdim=True)
     x, s = torch.where(is_easy, mean, _FAR), torch.where(is_easy, torch.ones_like(mean), _FAR)
     return Point(x * identity, y * is_easy, s * identity), x / s
 
 
-def warm(program: Scaled, start: Point) -> Point:
+def warm(program: Program, start: Point) -> Point:
     """An earlier point, moved into the cone by the root of its error."""
-    primal = norm(program.b - program.apply(start.x))
-    dual = norm(program.c + start.s - program.adjoint(start.y))
-    error = (primal + dual + dot(start.x, start.s).abs()).clamp_min(precision.epsilon(dual.dtype))
-    margin = error[:, None] ** 0.5 * program.identity()
+    primal, dual, *_ = residuals_at(program, start)
+    error = norm(primal) + norm(dual) + dot(start.x, start.s).abs()
+    error = error.clamp_min(precision.epsilon(error.dtype))
+    margin = error[:, None] ** 0.5 * program.cone.identity(program.c)
     return Point(start.x + margin, start.y, start.s + margin)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstarm._iterative.items import PerItem, or_one
 from torchstarm.kernels import precision
-from torchstarm.sdp._program import Scaled
+from torchstarm.sdp._program.operator import Operator
 
 _LARGEST_SHIFT = 1e-2
 
@@ -59,14 +59,14 @@ class Factor(PerItem):
         return self._scale * target
 
 
-class Rows(PerItem):
-    """The Gram matrix of the constraints, and a largest set of them that is independent."""
+class Normal(PerItem):
+    """The factor of AAᵀ, on a largest set of constraints that is independent: those `kept`."""
 
-    may_be_shared = ("gram", "kept")
-    per_item = (*may_be_shared, "factor")
+    may_be_shared = ("kept",)
+    per_item = ("kept", "factor")
 
-    def __init__(self, program: Scaled) -> None:
-        self.gram = gram = program.gram()
+    def __init__(self, A: Operator) -> None:
+        gram = A.gram()
         self.kept = ((gram if gram.ndim == 2 else gram.diagonal(0, 1, 2)) > 0).to(gram.dtype)
         eps = precision.epsilon(gram.dtype)
         # With a slight shift, a row that earlier rows span shows as a tiny pivot.
@@ -77,9 +77,7 @@ class Rows(PerItem):
                 self.kept = self.kept * ~dependent
                 self.factor = Factor(gram, self.kept)
 
-    def contradiction(self, program: Scaled) -> Tensor:
+    def contradiction(self, A: Operator, b: Tensor) -> Tensor:
         """A y with Aᵀy = 0 and b·y < 0 if the dropped rows disagree with the kept ones, else 0."""
-        left = (1 - self.kept) * (
-            program.b - program.apply(program.adjoint(self.factor.solve(program.b)))
-        )
-        return self.factor.solve(program.apply(program.adjoint(left))) - left
+        left = (1 - self.kept) * (b - A.apply(A.adjoint(self.factor.solve(b))))
+        return self.factor.solve(A.apply(A.adjoint(left))) - left

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstarm._files import PathLike, as_path, decode_text
 from torchstarm._memory import check_declared_size
 from torchstarm._warnings import warn
-from torchstarm.sdp._problem import BlockProblem
+from torchstarm.sdp._block_problem import BlockProblem
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _COMMENT = re.compile(r'["*#%].*')

@@ -1,52 +1,28 @@
-"""The block-diagonal SDP."""
+"""A block-diagonal SDP as a program: one cone for the blocks of each order."""
 
 from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import broadcast_batches, common_device, common_dtype
+from torchstarm._inputs import broadcast_batches, check_finite, common_device, common_dtype
 from torchstarm._iterative.items import as_rows
 from torchstarm.kernels import precision
 from torchstarm.kernels.decompositions import hermitian_part
-from torchstarm.sdp._data import as_data, as_entries, as_items, as_right_side, cat_items, is_sparse
-from torchstarm.sdp._dense import DenseConstraints
-from torchstarm.sdp._problem import BlockProblem
-from torchstarm.sdp._program import Program
-from torchstarm.sdp._result import SDPResult
-from torchstarm.sdp._run import Options, run
-from torchstarm.sdp._sparse import Constraints, from_entries
+from torchstarm.sdp._block_problem import BlockProblem
+from torchstarm.sdp._lowering import arrays
+from torchstarm.sdp._lowering.arrays import Lowered, as_items, cat_items
+from torchstarm.sdp._program.constraints import Constraints
+from torchstarm.sdp._program.dense import DenseConstraints
+from torchstarm.sdp._program.operator import Operator
+from torchstarm.sdp._program.program import Program
+from torchstarm.sdp._program.sparse import from_entries
 
 
-@precision.without_autocast
-def solve_blocks(
-    problem: BlockProblem,
-    *,
-    method: str = "auto",
-    tol: float = 1e-6,
-    max_iter: int | None = None,
-    time_limit: float | None = None,
-    warm_start: SDPResult[tuple[Tensor, ...]] | None = None,
-    progress: bool | None = None,
-    polish: bool | None = None,
-    kernel: str = "auto",
-) -> SDPResult[tuple[Tensor, ...]]:
-    """Solve a block-diagonal SDP, such as one from `read_sdpa`. The keywords are those of `solve`.
-
-    `X` and `S` are tuples of blocks, shaped like `problem.C`.
-
-    Examples:
-        >>> C, A = torch.tensor([[0.0, 1], [1, 0]]), torch.eye(2)[None]
-        >>> problem = ts.sdp.BlockProblem([2], [C], [A], torch.tensor([3.0]))
-        >>> round(ts.sdp.solve_blocks(problem).value.item(), 4)
-        3.0
-    """
+def lower_blocks(problem: BlockProblem) -> Lowered:
     if not isinstance(problem, BlockProblem):
         raise TypeError(f"problem must be a BlockProblem, got {type(problem).__name__}")
-    options = Options(
-        problem.sense, method, tol, max_iter, time_limit, warm_start, progress, polish, kernel
-    )
-    budget, sizes = options.budget(), list(problem.sizes)
+    sign, sizes = arrays.sign_of(problem.sense), list(problem.sizes)
     C, A, b, batch = _checked(problem)
     dtype = common_dtype(*C, *A)
     wide = precision.widest(dtype, b.device)
@@ -67,18 +43,18 @@ def solve_blocks(
         objective.append(as_rows(hermitian_part(torch.cat(stacked, 1))))
         parts.append(_constraints([A[j] for j in blocks], [sizes[j] for j in blocks], batch, wide))
     c = torch.cat(objective, 1)
-    program = Program(parts, c, as_items(b.to(c.dtype), batch, 1))
+    b = as_items(b.to(c.dtype), batch, 1)
+    program = Program(Operator(parts), b, sign * c, arrays.rounding_of(dtype))
 
     def lift(vector: Tensor, _: bool) -> list[Tensor]:
         found = {}
-        for blocks, stacked in zip(members.values(), program.blocks(vector), strict=True):
+        for blocks, stacked in zip(members.values(), program.cone.blocks(vector), strict=True):
             pieces = stacked.to(dtype).split([_count(sizes[j]) for j in blocks], 1)
             for j, piece in zip(blocks, pieces, strict=True):
                 found[j] = piece[:, :, 0, 0] if sizes[j] < 0 else piece[:, 0]
         return [found[j] for j in range(len(sizes))]
 
-    fields = run(program, batch, precision.real_of(dtype), lift, options, budget)
-    return SDPResult(**{**fields, "X": tuple(fields["X"]), "S": tuple(fields["S"])})
+    return Lowered(program, batch, precision.real_of(dtype), sign, lift)
 
 
 def _count(size: int) -> int:
@@ -94,10 +70,11 @@ def _checked(problem: BlockProblem) -> tuple[list[Tensor], list[Tensor], Tensor,
         raise ValueError(f"sizes, C and A must have one entry per block, got {counts}")
     given = {f"{name}[{j}]": T for name in "CA" for j, T in enumerate(getattr(problem, name))}
     device = common_device(b=problem.b, **given)
-    b = as_right_side(problem.b, "b", device)
+    b = arrays.as_right_side(problem.b, "b", device)
+    check_finite(b, "b")
     tensors, batches = [], {"b": b.shape[:-1]}
     for (name, value), size in zip(given.items(), 2 * sizes, strict=True):
-        tensors.append(tensor := as_data(value, name, device))
+        tensors.append(tensor := arrays.as_data(value, name, device))
         needed = (b.shape[-1:] if name[0] == "A" else ()) + ((-size,) if size < 0 else (size, size))
         if tensor.shape[-len(needed) :] != needed:
             raise ValueError(
@@ -111,10 +88,10 @@ def _checked(problem: BlockProblem) -> tuple[list[Tensor], list[Tensor], Tensor,
 def _constraints(
     A: list[Tensor], sizes: list[int], batch: torch.Size, dtype: torch.dtype
 ) -> Constraints:
-    """One group's constraints."""
+    """One cone's constraints."""
     order, ranks = max(sizes[0], 1), [2 if size < 0 else 3 for size in sizes]
     m = A[0].shape[-ranks[0]]
-    if not any(map(is_sparse, A)):
+    if not any(map(arrays.is_sparse, A)):
         items = [
             as_items(T.to(dtype), batch, rank, shared=True)
             for T, rank in zip(A, ranks, strict=True)
@@ -126,7 +103,7 @@ def _constraints(
         return DenseConstraints(hermitian_part(cat_items(shaped, 2)))
     all_places, all_values, first = [], [], 0
     for tensor, size, rank in zip(A, sizes, ranks, strict=True):
-        (constraint, *position), values = as_entries(tensor, batch, rank)
+        (constraint, *position), values = arrays.as_entries(tensor, batch, rank)
         zero = torch.zeros_like(constraint)
         block, row, column = (position[0], zero, zero) if size < 0 else (zero, *position)
         all_places.append(torch.stack([constraint, block + first, row, column]))

@@ -1,16 +1,43 @@
-"""Reading a problem's tensors, dense or sparse, and flattening their batch axes."""
+"""What both lowerings share: reading tensors, dense or sparse, and flattening their batch axes."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import as_floating, check_finite
-from torchstarm.sdp._sparse import DENSE_SHARE
+from torchstarm._inputs import as_floating, check_choice, check_finite
+from torchstarm.kernels import precision
+from torchstarm.sdp._program.program import Program
+from torchstarm.sdp._program.sparse import DENSE_SHARE
 
 # Looking for sparsity in a dense array pays only above this many entries.
 _WORTH_A_LOOK = 2**14
+
+
+class Lowered(NamedTuple):
+    """A user's problem as a program, which always maximises.
+
+    Attributes:
+        dtype: the real dtype of the user's data.
+        lift: turns a vector into the user's tensors `(items, ...)`; its flag is set for a dual one.
+    """
+
+    program: Program
+    batch: torch.Size
+    dtype: torch.dtype
+    sign: int
+    lift: Callable[[Tensor, bool], list[Tensor]]
+
+
+def sign_of(sense: str) -> int:
+    check_choice(sense, "sense", ("max", "min"))
+    return 1 if sense == "max" else -1
+
+
+def rounding_of(dtype: torch.dtype) -> float:
+    return precision.epsilon(precision.at_least_single(dtype))
 
 
 def as_data(value: Any, name: str, device: torch.device | None) -> Tensor:
@@ -24,7 +51,8 @@ def as_data(value: Any, name: str, device: torch.device | None) -> Tensor:
 
 
 def as_right_side(value: Any, name: str, device: torch.device | None) -> Tensor:
-    tensor = as_data(value, name, device).to_dense()
+    """Real numbers `(..., m)`, which the caller checks to be finite."""
+    tensor = as_floating(value, name, device).to_dense()
     if tensor.ndim == 0:
         raise ValueError(f"{name} must have shape (..., m), got a single number")
     if tensor.is_complex() and tensor.imag.any():

@@ -1,0 +1,1 @@
+"""The ways in and out for problems in the formats of other software."""

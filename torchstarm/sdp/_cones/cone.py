@@ -1,0 +1,105 @@
+"""What the methods may ask of a cone."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import PerItem, as_rows
+
+
+class Scaling(PerItem, ABC):
+    """What an interior-point step needs of a pair X, S inside a cone.
+
+    Attributes:
+        failed: the items whose pair is not strictly inside.
+        inverse: S⁻¹.
+        left: blocks with X = leftᴴ·left.
+        right: blocks with S⁻¹ = rightᴴ·right.
+    """
+
+    per_item = ("inverse", "left", "right")
+    failed: Tensor
+    inverse: Tensor
+    left: Tensor
+    right: Tensor
+
+    @abstractmethod
+    def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
+        """The Hermitian part of x·s·S⁻¹."""
+
+    @abstractmethod
+    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+        """`(items, 2)`: how far X can go along dx, and S along ds, and stay in the cone."""
+
+
+@dataclass(frozen=True)
+class Cone(ABC):
+    """`count` Hermitian blocks of one order, stored as one real vector `(items, size)`.
+
+    A coordinate is a row of a block, together with its column.
+    """
+
+    count: int
+    order: int
+    is_complex: bool = False
+
+    @staticmethod
+    @abstractmethod
+    def holds(order: int, is_complex: bool) -> bool:
+        """Whether this kind of cone is that of such blocks."""
+
+    @abstractmethod
+    def project(self, z: Tensor, kernel: str) -> Tensor:
+        """The nearest point of the cone; in single precision unless the kernel is `"exact"`."""
+
+    @abstractmethod
+    def spectrum(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues of z, and the basis in which the projection's derivative is diagonal."""
+
+    @abstractmethod
+    def scaling(self, x: Tensor, s: Tensor) -> Scaling: ...
+
+    @property
+    def block_size(self) -> int:
+        return self.order**2 * (1 + self.is_complex)
+
+    @property
+    def size(self) -> int:
+        return self.count * self.block_size
+
+    def blocks(self, x: Tensor) -> Tensor:
+        """`(..., size) -> (..., count, order, order)`. `as_rows` is the inverse."""
+        entries = torch.complex(x[..., 0::2], x[..., 1::2]) if self.is_complex else x
+        return entries.unflatten(-1, (self.count, self.order, self.order))
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self._entries(x)[..., 0].diagonal(0, 2, 3).flatten(1)
+
+    def embed(self, diagonal: Tensor) -> Tensor:
+        """The vector that has this diagonal and is zero elsewhere."""
+        x = diagonal.new_zeros(len(diagonal), self.size)
+        self._entries(x)[..., 0].diagonal(0, 2, 3).copy_(self._by_block(diagonal))
+        return x
+
+    def outer(self, v: Tensor) -> Tensor:
+        """vⱼ·vₖ for entry (j, k), in its real and its imaginary part."""
+        v = self._by_block(v)
+        products = v[..., None, None] * v[..., None, :, None]
+        return as_rows(products.expand(*products.shape[:-1], 1 + self.is_complex))
+
+    def times(self, w: Tensor, v: Tensor) -> Tensor:
+        """Σₖ w[j, k]·vₖ for each coordinate j, over real and imaginary parts alike."""
+        return (self._entries(w) * self._by_block(v)[..., None, :, None]).sum((3, 4)).flatten(1)
+
+    def _by_block(self, v: Tensor) -> Tensor:
+        return v.unflatten(1, (self.count, self.order))
+
+    def _entries(self, x: Tensor) -> Tensor:
+        return x.unflatten(1, (self.count, self.order, self.order, 1 + self.is_complex))
+
+
+def step_before_zero(lowest: Tensor) -> Tensor:
+    """The t at which 1 + t·lowest reaches 0, or a step far longer than any that is taken."""
+    return -1 / lowest.clamp_max(-1e-3)

@@ -1,0 +1,36 @@
+"""Nonnegative numbers: real blocks of order 1, which need no factorisation."""
+
+import torch
+from torch import Tensor
+
+from torchstarm.sdp._cones.cone import Cone, Scaling, step_before_zero
+
+
+class Nonnegative(Cone):
+    @staticmethod
+    def holds(order: int, is_complex: bool) -> bool:
+        return order == 1 and not is_complex
+
+    def project(self, z: Tensor, kernel: str) -> Tensor:
+        return z.relu()
+
+    def spectrum(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return z[..., None], self.blocks(torch.ones_like(z))
+
+    def scaling(self, x: Tensor, s: Tensor) -> Scaling:
+        return _Ratios(self, x, s)
+
+
+class _Ratios(Scaling):
+    per_item = (*Scaling.per_item, "_pair")
+
+    def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
+        self._pair, self.inverse = torch.stack([x, s], 1), 1 / s
+        self.failed = ~self._pair.log().sum((1, 2)).isfinite()
+        self.left, self.right = cone.blocks(x.sqrt()), cone.blocks(s.rsqrt())
+
+    def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
+        return x * s * self.inverse
+
+    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+        return step_before_zero((torch.stack([dx, ds], 1) / self._pair).amin(2))

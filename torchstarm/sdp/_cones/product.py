@@ -1,0 +1,78 @@
+"""Several cones side by side. Each operation is that of `Cone`, on the joined vectors."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import PerItem, as_rows
+from torchstarm.kernels.decompositions import hermitian_part
+from torchstarm.sdp._cones.cone import Cone
+
+
+class Product:
+    def __init__(self, cones: list[Cone]) -> None:
+        self.cones, self.sizes = cones, [cone.size for cone in cones]
+        self.orders = [cone.count * cone.order for cone in cones]
+        self.order = sum(self.orders)
+
+    def split(self, x: Tensor) -> Sequence[Tensor]:
+        return x.split(self.sizes, 1) if len(self.cones) > 1 else [x]
+
+    def blocks(self, x: Tensor) -> list[Tensor]:
+        return [cone.blocks(part) for cone, part in zip(self.cones, self.split(x), strict=True)]
+
+    def identity(self, like: Tensor) -> Tensor:
+        return self.embed(like.new_ones(len(like), self.order))
+
+    def project(self, z: Tensor, kernel: str = "exact") -> Tensor:
+        return self._map(lambda cone, part: cone.project(part, kernel), z, self.sizes)
+
+    def hermitian_part(self, x: Tensor) -> Tensor:
+        return join([as_rows(hermitian_part(blocks)) for blocks in self.blocks(x)])
+
+    def diagonal(self, x: Tensor) -> Tensor:
+        return self._map(Cone.diagonal, x, self.sizes)
+
+    def times(self, w: Tensor, v: Tensor) -> Tensor:
+        return join(list(map(Cone.times, self.cones, self.split(w), v.split(self.orders, 1))))
+
+    def line_sums(self, w: Tensor) -> Tensor:
+        return self.times(w, w.new_ones(1, self.order))
+
+    def embed(self, diagonal: Tensor) -> Tensor:
+        return self._map(Cone.embed, diagonal, self.orders)
+
+    def outer(self, v: Tensor) -> Tensor:
+        return self._map(Cone.outer, v, self.orders)
+
+    def _map(self, work: Callable[[Cone, Tensor], Tensor], x: Tensor, lengths: list[int]) -> Tensor:
+        return join(list(map(work, self.cones, x.split(lengths, 1))))
+
+
+class Scalings(PerItem):
+    """The `Scaling` of each cone of a product."""
+
+    per_item = ("parts",)
+
+    def __init__(self, product: Product, x: Tensor, s: Tensor) -> None:
+        self._split = product.split
+        triples = zip(product.cones, self._split(x), self._split(s), strict=True)
+        self.parts = [cone.scaling(*pair) for cone, *pair in triples]
+        self.failed = reduce(torch.logical_or, [part.failed for part in self.parts])
+
+    def inverse(self) -> Tensor:
+        return join([part.inverse for part in self.parts])
+
+    def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
+        triples = zip(self.parts, self._split(x), self._split(s), strict=True)
+        return join([part.times_inverse(*pair) for part, *pair in triples])
+
+    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+        triples = zip(self.parts, self._split(dx), self._split(ds), strict=True)
+        return reduce(torch.minimum, [part.max_step(*pair) for part, *pair in triples])
+
+
+def join(vectors: list[Tensor]) -> Tensor:
+    return vectors[0] if len(vectors) == 1 else torch.cat(vectors, 1)

@@ -1,0 +1,47 @@
+"""Positive semidefinite blocks."""
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import as_rows
+from torchstarm.kernels import decompositions, paths
+from torchstarm.sdp._cones.cone import Cone, Scaling, step_before_zero
+
+
+class PSD(Cone):
+    @staticmethod
+    def holds(order: int, is_complex: bool) -> bool:
+        return True
+
+    def project(self, z: Tensor, kernel: str) -> Tensor:
+        return as_rows(paths.project_psd(self.blocks(z), kernel))
+
+    def spectrum(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return decompositions.eigh(self.blocks(z))
+
+    def scaling(self, x: Tensor, s: Tensor) -> Scaling:
+        return _Factors(self, x, s)
+
+
+class _Factors(Scaling):
+    """The Cholesky factors of X and S, and their inverses."""
+
+    per_item = (*Scaling.per_item, "_inverses")
+
+    def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
+        self._blocks = cone.blocks
+        lower, self._inverses, failed = decompositions.cholesky_with_inverse(self._paired(x, s))
+        self.failed = failed.flatten(1).any(1)
+        self.left, self.right = lower[:, 0].mH, self._inverses[:, 1].contiguous()
+        self.inverse = as_rows(self.right.mH @ self.right)
+
+    def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
+        product = self._blocks(x) @ self._blocks(s) @ self._blocks(self.inverse)
+        return as_rows(decompositions.hermitian_part(product))
+
+    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+        relative = self._inverses @ self._paired(dx, ds) @ self._inverses.mH
+        return step_before_zero(paths.lowest_eigenvalues(relative).amin(2))
+
+    def _paired(self, x: Tensor, s: Tensor) -> Tensor:
+        return self._blocks(torch.stack([x, s], 1))

@@ -1,0 +1,1 @@
+"""From the problems that users state to a `Program`, and from its vectors back."""

@@ -1,0 +1,1 @@
+"""The algorithms, and the plan that chooses among them."""

@@ -1,0 +1,183 @@
+"""An infeasible primal–dual path-following method.
+
+The direction is that of Helmberg, Rendl, Vanderbei and Wolkowicz, SIAM J. Optimization 6 (1996),
+with the corrector of Mehrotra, SIAM J. Optimization 2 (1992).
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import dot, norm, or_one
+from torchstarm._iterative.loop import Run, State, Verdict, in_shares, iterate
+from torchstarm._iterative.patience import Patience
+from torchstarm._iterative.progress import Approach
+from torchstarm._iterative.status import OPTIMAL
+from torchstarm.kernels import precision
+from torchstarm.sdp._cones.product import Scalings
+from torchstarm.sdp._methods import rays, start
+from torchstarm.sdp._methods.candidates import offer
+from torchstarm.sdp._methods.solver import OVERHEAD, Solver, cubes
+from torchstarm.sdp._program import newton
+from torchstarm.sdp._program.certificate import Residuals
+from torchstarm.sdp._program.normal import Factor
+from torchstarm.sdp._program.operator import Operator
+from torchstarm.sdp._program.program import Answer, Point, Program
+
+# Steps go this share of the way to the cone's boundary: more when they are long, so well centred.
+_SHORTEST_SHARE, _LONGEST_SHARE = 0.9, 0.99
+_PATIENCE = 12
+# The Schur complement is formed in single precision until the error or a pivot falls below these.
+_SINGLE_ERROR, _SINGLE_PIVOT = 1e-3, 1e-3
+# Below the first pivot one solve leaves the constraints visibly unmet, and a step is refined once.
+# Below the second the factor has no digits left in some directions, and it is refined this often.
+_REFINED_PIVOT, _SINGULAR_PIVOT, _REFINEMENTS = 1e-7, 1e-11, 8
+# Polishing is tried on an error below the first, and works best from the second.
+_NEAR, _POLISHED_FROM = 1e-3, 1e-6
+# The cost of an iteration, per n³ of a block.
+_BLOCK_COST = 45
+
+
+class _State(State):
+    per_item = (*State.per_item, "program", "point", "schur", "patience", "scalings", "residuals")
+    scalings: Scalings
+    residuals: Residuals
+    schur: Factor = None  # type: ignore[assignment]
+    refinements = 0
+
+    def __init__(self, program: Program, best: Answer, point: Point, is_single: bool) -> None:
+        self.program, self.best, self.point, self.is_single = program, best, point, is_single
+        self.patience = Patience(best.error)
+
+
+class InteriorPoint(Solver[_State]):
+    max_iter, first_check = 150, 0
+    uses, remedy = ("polish",), "Use method='admm', or a smaller batch."
+
+    @staticmethod
+    def estimate(program: Program) -> tuple[float, float]:
+        (items, size), m = program.c.shape, program.b.shape[1]
+        costs = [part.schur_cost() for part in program.A.parts]
+        operations, entries = map(sum, zip(*costs, strict=True))
+        cost = items * (operations + m**3 / 3 + _BLOCK_COST * cubes(program)) + 5 * OVERHEAD
+        return cost, 8 * items * (entries + 6 * m**2 + 40 * size)
+
+    def solve(
+        self, program: Program, run: Run[Answer], progress: Approach, limit: int | None
+    ) -> Run[Answer]:
+        def solve_share(share: slice) -> Run[Answer]:
+            part = program.select(share)
+            found = iterate(self, part, run.select(share), self.options, progress, limit)
+            return self._polished(part, found) if self.options.polish else found
+
+        return in_shares(solve_share, len(program.c), program.c.numel(), program.c.device)
+
+    def init(self, problem: Program, run: Run[Answer]) -> _State:
+        if self.is_warm:
+            return _State(problem, run.best, start.warm(problem, run.best.point), False)
+        # X is then a multiple of S, and the Schur complement of the Gram matrix.
+        point, ratio = start.cold(problem)
+        state = _State(problem, run.best, point, True)
+        state.schur = problem.normal.factor.times(ratio)
+        return state
+
+    def check(self, state: _State, spent: Tensor) -> Verdict:
+        program, point, tol = state.program, state.point, self.options.tol
+        state.scalings = Scalings(program.cone, point.x, point.s)
+        failed = state.scalings.failed  # rounding has pushed these out of the cone
+        best, residuals, error, is_final = offer(program, state.best, point, tol, failed)
+        if rays.looks_like_a_ray(program, point, residuals).any():
+            best = rays.offer_drift(program, best, point.x, point.y, tol)
+            best = rays.offer_ray(program, best, point, tol)
+        state.best, state.residuals = best, residuals
+        state.is_single = state.is_single and float(error.min()) > _SINGLE_ERROR
+
+        attainable = max(_POLISHED_FROM, precision.epsilon(error.dtype) ** 0.6)
+        aim = min(tol, attainable) if self.options.polish else tol
+        # The gap is relative, and stands still while both values fall; these three do not.
+        merit = (
+            (norm(residuals.primal) + aim) * (norm(residuals.dual) + aim) * dot(point.x, point.s)
+        )
+        is_stuck = failed | (state.patience.idle_checks(merit) > _PATIENCE)
+        return Verdict(error, best.proof, (is_final & (error <= aim)) | best.is_ray | is_stuck)
+
+    def prepare(self, state: _State) -> None:
+        program = state.program
+        if state.schur is None:
+            matrix = program.A.schur(state.scalings, state.is_single)
+            state.schur = Factor(matrix, program.normal.kept)
+        pivot = state.schur.smallest_pivot()
+        state.is_single &= pivot > _SINGLE_PIVOT
+        state.refinements = _REFINEMENTS if pivot < _SINGULAR_PIVOT else int(pivot < _REFINED_PIVOT)
+
+    def step(self, state: _State, allowed: int) -> _State:
+        A, point, scalings = state.program.A, state.point, state.scalings
+        primal, dual = state.residuals.primal, state.residuals.dual
+
+        def correction(excess: Tensor) -> Point:
+            """The dy that takes this `excess` off A·dX, with dS = Aᵀdy and dX = −X·dS·S⁻¹."""
+            dy = state.schur.solve(excess)
+            ds = A.adjoint(dy)
+            return Point(-scalings.times_inverse(point.x, ds), dy, ds)
+
+        def towards(move: Point) -> Point:
+            return Point(*map(torch.add, move, correction(A.apply(move.x) - primal)))
+
+        def moved(move: Point, lengths: Tensor) -> Point:
+            x_length, s_length = lengths.split(1, 1)
+            return Point(*map(torch.addcmul, point, (x_length, s_length, s_length), move))
+
+        plain = Point(scalings.times_inverse(point.x, dual) - point.x, 0 * point.y, -dual)
+        predictor = towards(plain)
+        lengths = scalings.max_step(predictor.x, predictor.s).clamp_max(1)
+        ahead, shortest = moved(predictor, lengths), lengths.amin(1, keepdim=True)
+        complementarity = dot(point.x, point.s)[:, None]
+        reduction = (dot(ahead.x, ahead.s)[:, None] / complementarity).clamp(0, 1)
+        target = reduction ** (3 * shortest**2).clamp_min(1) * complementarity / A.cone.order
+
+        centring = target * scalings.inverse() - scalings.times_inverse(predictor.x, predictor.s)
+        corrector = towards(predictor._replace(x=predictor.x + centring))
+        if state.refinements:
+            corrector = _refined(corrector, A, primal, correction, state.refinements)
+        share = _SHORTEST_SHARE + (_LONGEST_SHARE - _SHORTEST_SHARE) * shortest
+        lengths = (share * scalings.max_step(corrector.x, corrector.s)).clamp_max(1)
+        state.point, state.schur = moved(corrector, lengths), None  # type: ignore[assignment]
+        return state
+
+    def _polished(self, program: Program, run: Run[Answer]) -> Run[Answer]:
+        """Prefer the polished point wherever it meets the tolerance, even if it is no better."""
+        is_near = (run.best.error < _NEAR) & ~run.best.is_ray
+        if not is_near.any():
+            return run
+        near = slice(None) if is_near.all() else is_near.nonzero()[:, 0]
+        part, old = program.select(near), run.select(near)
+        new = offer(part, old.best, newton.polished(part, old.best.point), self.options.tol)
+        best = old.best.improved(new.is_final, new.best.point, new.error, new.best.proof)
+        run.put(near, Run(best, old.codes.masked_fill(new.is_final, OPTIMAL), old.iterations))
+        return run
+
+
+def _refined(
+    move: Point, A: Operator, target: Tensor, correction: Callable[[Tensor], Point], times: int
+) -> Point:
+    """Bring A·dX closer to the `target`, by generalised conjugate residuals.
+
+    The factor of a nearly singular Schur complement is wrong in a few directions, which this finds
+    and plain refinement does not. Eisenstat, Elman and Schultz, SIAM J. Numer. Anal. 20 (1983).
+    """
+    state, earlier = [*move, A.apply(move.x) - target], []
+    for _ in range(times):
+        change = correction(state[-1])
+        new = [*change, A.apply(change.x)]
+        for old in earlier:
+            new = _without(new, old)
+        state = _without(state, new)
+        earlier.append(new)
+    return Point(*state[:3])
+
+
+def _without(parts: list[Tensor], others: list[Tensor]) -> list[Tensor]:
+    """Subtract the multiple of `others` that leaves the last parts orthogonal."""
+    share = dot(parts[-1], others[-1]) / or_one(dot(others[-1], others[-1]))
+    return [part - share[:, None] * other for part, other in zip(parts, others, strict=True)]

@@ -1,0 +1,90 @@
+"""Choose methods by their estimated cost and memory, and give each its turn."""
+
+import math
+
+import torch
+
+from torchstarm._inputs import check_choice
+from torchstarm._iterative.loop import Run
+from torchstarm._iterative.options import Options
+from torchstarm._iterative.progress import Approach
+from torchstarm._iterative.status import MAX_ITER, STALLED
+from torchstarm._memory import available_memory, require_memory
+from torchstarm.sdp._methods.admm import ADMM
+from torchstarm.sdp._methods.candidates import offer
+from torchstarm.sdp._methods.interior_point import InteriorPoint
+from torchstarm.sdp._methods.rays import offer_ray
+from torchstarm.sdp._methods.scs import SCS
+from torchstarm.sdp._methods.solver import Solver
+from torchstarm.sdp._program.normal import Normal
+from torchstarm.sdp._program.program import Answer, Point, Program
+
+METHODS: dict[str, type[Solver]] = {"admm": ADMM, "interior_point": InteriorPoint, "scs": SCS}
+
+# Typical iteration counts. ADMM takes 20 to 50 per digit where it works well, and often does not.
+_INTERIOR_ITERATIONS, _ADMM_ITERATIONS_PER_DIGIT = 18, 80
+# ADMM seldom rescues what the interior-point method could not, so it gets a short try.
+_RESCUE_ITERATIONS = 2000
+
+
+def check_options(options: Options) -> None:
+    """Refuse an unknown method, and warn of what the chosen one cannot use."""
+    check_choice(options.method, "method", ("auto", *METHODS))
+    if options.kernel == "subspace":
+        options.warn_unused("kernel", "an SDP is projected by 'exact' or 'polynomial'")
+    for name in ("polish",) if options.kernel == "subspace" else ("polish", "kernel"):
+        method = METHODS.get(options.method)
+        if method and name not in method.uses and getattr(options, name):
+            options.warn_unused(name, f"method={options.method!r} does not use it")
+
+
+def run_methods(
+    program: Program, start: Point | None, options: Options, progress: Approach
+) -> tuple[Run[Answer], list[str]]:
+    """Solve a reduced program. Returns the run, and the names of the methods that had a turn."""
+    plan, names = _plan(program, options), []
+    if METHODS[plan[0][0]].needs_normal:
+        program.normal = Normal(program.A)
+    run = _first_answers(program, start, options.tol)
+    for name, limit in plan:
+        is_open = (run.codes == STALLED) | (run.codes == MAX_ITER)
+        if names and not (is_open & options.has_budget(run.iterations)).any():
+            break
+        is_rescue, before = bool(names) and name == "admm", run.codes.clone()
+        is_warm = is_rescue or (start is not None and not names)
+        run = METHODS[name](options, is_warm, len(plan) == 1).solve(program, run, progress, limit)
+        if is_rescue:  # a short try that fails leaves the first verdict
+            run.codes = torch.where(run.best.proof == STALLED, before, run.codes)
+        names.append(name)
+    return run, names
+
+
+def _first_answers(program: Program, start: Point | None, tol: float) -> Run[Answer]:
+    """What needs no iteration: a start that is already good, or equations that contradict."""
+    A, b, c = program.A, program.b, program.c
+    zero = Point(*map(torch.zeros_like, (c, b, c)))
+    best = Answer.untested(zero)
+    if start is not None:
+        best, _, _, is_final = offer(program, best, start, tol)
+        best.proof.masked_fill_(~is_final, STALLED)
+    if program.normal is not None and not program.normal.kept.all():
+        best = offer_ray(program, best, zero._replace(y=program.normal.contradiction(A, b)), tol)
+    return Run(best, best.proof.clone(), torch.zeros_like(best.proof))
+
+
+def _plan(program: Program, options: Options) -> list[tuple[str, int | None]]:
+    """The methods to try in turn, each with a limit of iterations or None for the usual one."""
+    name, device = options.method, program.c.device
+    if name == "auto":
+        interior_step, memory = InteriorPoint.estimate(program)
+        name = "auto" if memory <= available_memory(device) else "admm"
+    if name != "auto":
+        method = METHODS[name]
+        what = f"method={name!r} on this problem"
+        require_memory(method.estimate(program)[1], device, what, method.remedy)
+        return [(name, None)]
+    affordable = _INTERIOR_ITERATIONS * interior_step / ADMM.estimate(program)[0]
+    if affordable <= _ADMM_ITERATIONS_PER_DIGIT * max(-math.log10(options.tol), 1):
+        return [("interior_point", None), ("admm", _RESCUE_ITERATIONS)]
+    # ADMM gets as long as the other method would take, so a wrong guess at most doubles the time.
+    return [("admm", int(affordable)), ("interior_point", None)]

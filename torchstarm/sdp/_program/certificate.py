@@ -1,0 +1,80 @@
+"""What `optimal` means: the errors of a point, each relative to its own size."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstarm._iterative.items import dot
+from torchstarm.sdp._program.program import Point, Program
+from torchstarm.sdp._program.sizes import sizes_at
+
+# A value of 0 has no relative error. It passes once it is below this share of tol times its terms.
+ZERO_VALUE = 1e-3
+# Methods go on to this share if they can, since a value that looks like 0 may only be small.
+_ZERO_AIM, _SMALLEST_AIM = 1e-7, 1e-13
+
+
+class Residuals(NamedTuple):
+    """
+    Attributes:
+        value: the larger of |c·x| and |b·y|.
+        doubt: the error in the value: the gap, or what either residual is worth to first order.
+    """
+
+    primal: Tensor
+    dual: Tensor
+    value: Tensor
+    doubt: Tensor
+
+
+class Errors(NamedTuple):
+    """An item is `optimal` if the first three are at most tol. `unresolved` is a stricter `gap`."""
+
+    primal: Tensor
+    dual: Tensor
+    gap: Tensor
+    unresolved: Tensor
+
+    def worst(self) -> Tensor:
+        return torch.stack(self[:3]).amax(0)
+
+
+def residuals_at(program: Program, point: Point) -> Residuals:
+    x, y, s = point
+    primal, dual = program.b - program.A.apply(x), program.c + s - program.A.adjoint(y)
+    values = torch.stack([dot(program.c, x), dot(program.b, y)])
+    doubts = (values[0] - values[1]).abs(), _absolute(y, primal), _absolute(x, dual)
+    return Residuals(primal, dual, values.abs().amax(0), torch.stack(doubts).amax(0))
+
+
+def errors_at(program: Program, point: Point, residuals: Residuals, tol: float) -> Errors:
+    sizes, cone, c = sizes_at(program, point, tol), program.cone, program.c
+    # The terms of the value may vanish too. Then the least that a coordinate is worth stands in.
+    roots = sizes.x.nan_to_num(0, 0).sqrt()
+    worth = roots * cone.times(c.abs(), roots)
+    terms = _absolute(c, point.x)
+    size = torch.minimum(terms, _absolute(program.b, point.y))
+    size = torch.maximum(size, worth.masked_fill(worth == 0, math.inf).amin(1))
+
+    def gap(zero: float) -> Tensor:
+        floor = torch.maximum(zero * size, 4 * program.rounding * terms)
+        as_zero = tol * torch.maximum(residuals.doubt, residuals.value) / floor
+        return torch.minimum(_ratio(residuals.doubt, residuals.value), as_zero)
+
+    errors = (
+        torch.nn.functional.pad(_ratio(residuals.primal, sizes.rows), (0, 1)).amax(1),
+        _ratio(residuals.dual, sizes.entries).amax(1),
+        gap(ZERO_VALUE * tol),
+        gap(min(max(_ZERO_AIM * tol, _SMALLEST_AIM), ZERO_VALUE * tol)),
+    )
+    return Errors(*(error.nan_to_num(math.inf, math.inf) for error in errors))
+
+
+def _absolute(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).abs().sum(1)
+
+
+def _ratio(error: Tensor, size: Tensor) -> Tensor:
+    return torch.where(error == 0, 0, error.abs() / size)
