@@ -97,8 +97,11 @@ def test_a_failed_item_gets_no_gradient(device):
 
 
 @pytest.mark.filterwarnings("ignore::torchstarm.ConvergenceWarning")
-def test_a_degenerate_solution_has_a_finite_gradient(device):
-    identity = reference.tensor(np.tile(np.eye(3), (2, 1, 1)), H)
-    inputs = [T.requires_grad_() for T in on(device, identity, [identity, identity], [1.0, 1])]
-    mixture(ts.sdp.solve(*inputs, H)).backward()
-    assert all(T.grad.isfinite().all() for T in inputs)
+def test_what_is_unique_in_a_degenerate_solution_has_its_gradient(device):
+    """Any X of trace b is optimal, and the constraint is repeated; yet the trace follows b."""
+    (identity,) = on(device, reference.tensor(np.tile(np.eye(3), (2, 1, 1)), H))
+    C, b = identity.clone().requires_grad_(), identity.new_ones(1).requires_grad_()
+    result = ts.sdp.solve(C, torch.stack([identity, identity]), b.expand(2), H)
+    to_C, to_b = torch.autograd.grad((identity * result.X).sum(), [C, b])
+    assert_close(to_b, [1], 1e-4)
+    assert_close(to_C, 0 * identity, 1e-4, scale=1)

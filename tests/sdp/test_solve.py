@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scs
 import torch
 
 import torchstarm as ts
@@ -47,7 +48,7 @@ def test_small_shapes(kind, n, n3, m, method, device):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("M", "best"), [(np.eye(2), 0.5 + ALPHA), (H, 1)])
-def test_e2_disk_and_segment(M, best, method, device):
+def test_the_transform_turns_a_disk_into_a_segment(M, best, method, device):
     A = [
         unit(0, 0, 0) + unit(1, 1, 0),
         unit(0, 0, 0) + unit(0, 0, 1),
@@ -59,7 +60,7 @@ def test_e2_disk_and_segment(M, best, method, device):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_e7(method, device):
+def test_the_facewise_identity_and_the_m_identity_give_different_traces(method, device):
     A, b = on(device, [unit(0, 1, 0), unit(0, 1, 1)], [1.0, 1])
     facewise = torch.eye(2, dtype=A.dtype, device=device)[..., None].expand(2, 2, 2)
     result = ts.sdp.solve(facewise, A, b, H, sense="min", method=method)
@@ -318,3 +319,28 @@ def test_threads_share_out_a_batch(two_threads):
     assert result.status == ["optimal"] * 20 + ["infeasible"] + ["optimal"] * 12
     for item in (0, 16, 32):
         assert_close(result.value[item], ts.sdp.solve(*problems[item], H).value, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "subspace"},
+        {"kernel": "polynomial", "method": "interior_point"},
+        {"polish": True, "method": "admm"},
+    ],
+)
+def test_an_option_without_effect_is_reported(options):
+    with pytest.warns(UserWarning, match=f"{next(iter(options))}=.* has no effect"):
+        ts.sdp.solve(*random_problem(3, 2, 4, H), H, **options)
+
+
+def test_ctrl_c_inside_scs_stops_the_program(monkeypatch):
+    class Interrupted(scs.SCS):
+        def solve(self, **keywords):
+            found = super().solve(**keywords)
+            found["info"].update(status="interrupted", status_val=scs.SIGINT)
+            return found
+
+    monkeypatch.setattr(scs, "SCS", Interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ts.sdp.solve(*random_problem(3, 2, 4, H), H, method="scs")
