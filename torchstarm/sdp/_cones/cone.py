@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class Scaling(PerItem, ABC):
         right: blocks with S⁻¹ = rightᴴ·right.
     """
 
-    per_item = ("inverse", "left", "right")
+    per_item: ClassVar[tuple[str, ...]] = ("inverse", "left", "right")
     failed: Tensor
     inverse: Tensor
     left: Tensor

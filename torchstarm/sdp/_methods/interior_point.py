@@ -166,7 +166,8 @@ def _refined(
     The factor of a nearly singular Schur complement is wrong in a few directions, which this finds
     and plain refinement does not. Eisenstat, Elman and Schultz, SIAM J. Numer. Anal. 20 (1983).
     """
-    state, earlier = [*move, A.apply(move.x) - target], []
+    state = [*move, A.apply(move.x) - target]
+    earlier: list[list[Tensor]] = []
     for _ in range(times):
         change = correction(state[-1])
         new = [*change, A.apply(change.x)]

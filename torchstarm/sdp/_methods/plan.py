@@ -42,7 +42,8 @@ def run_methods(
     program: Program, start: Point | None, options: Options, progress: Approach
 ) -> tuple[Run[Answer], list[str]]:
     """Solve a reduced program. Returns the run, and the names of the methods that had a turn."""
-    plan, names = _plan(program, options), []
+    plan = _plan(program, options)
+    names: list[str] = []
     if METHODS[plan[0][0]].needs_normal:
         program.normal = Normal(program.A)
     run = _first_answers(program, start, options.tol)
