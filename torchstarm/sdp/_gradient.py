@@ -23,7 +23,7 @@ def surrogates(program: Program, solution: Point) -> tuple[Point, Tensor]:
 
     def solve(gradient: Tensor) -> tuple[Tensor, Tensor]:
         # The system is well conditioned in the units in which X and S are of one size.
-        scaled, to_scaled, _ = with_columns(program, columns_at(program, solution))
+        scaled, to_scaled, *_ = with_columns(program, columns_at(program, solution))
         per_unit = to_scaled(Point(*map(torch.ones_like, solution)))
         x, y, s = map(torch.div, gradient.split(sizes, 1), per_unit)
         wanted = Point(scaled.cone.hermitian_part(x), y, scaled.cone.hermitian_part(s))

@@ -58,7 +58,10 @@ def _attempt(
             [],
         )
     reduced, start = presolve(program, tried), options.warm_start
-    run, methods = run_methods(reduced.program, start and reduced.forward(start), options, progress)
+    # Where a guess makes one method fail, it is the guess that is in doubt, and not the method.
+    run, methods = run_methods(
+        reduced.program, start and reduced.forward(start), options, progress, not reduced.is_guess
+    )
     run = reduced.undo(run)
     errors, is_loose = _certify(program, run, tol)
 

@@ -39,7 +39,7 @@ def check_options(options: Options) -> None:
 
 
 def run_methods(
-    program: Program, start: Point | None, options: Options, progress: Approach
+    program: Program, start: Point | None, options: Options, progress: Approach, rescues: bool
 ) -> tuple[Run[Answer], list[str]]:
     """Solve a reduced program. Returns the run, and the names of the methods that had a turn."""
     plan = _plan(program, options)
@@ -52,6 +52,8 @@ def run_methods(
         if names and not (is_open & options.has_budget(run.iterations)).any():
             break
         is_rescue, before = bool(names) and name == "admm", run.codes.clone()
+        if is_rescue and not rescues:
+            break
         is_warm = is_rescue or (start is not None and not names)
         run = METHODS[name](options, is_warm, len(plan) == 1).solve(program, run, progress, limit)
         if is_rescue:  # a short try that fails leaves the first verdict

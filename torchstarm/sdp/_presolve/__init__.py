@@ -24,4 +24,5 @@ def presolve(program: Program, tried: Sequence[Answer]) -> Reduced:
         program,
         lambda start: reduce(lambda point, step: step.forward(point), steps, start),
         lambda found: reduce(lambda run, step: step.undo(run), reversed(steps), found),
+        any(step.is_guess for step in steps),
     )

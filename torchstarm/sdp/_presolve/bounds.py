@@ -72,9 +72,8 @@ def set_aside(program: Program, tried: Sequence[Answer]) -> Reduced | None:
         best = best._replace(retry=best.retry | is_broken | is_lost)
         return replace(run, best=best, codes=run.codes.masked_fill(is_broken, STALLED))
 
-    return Reduced(
-        Program(relaxed, kept_rows * b, entries * c - idle, program.rounding), forward, undo
-    )
+    guessed = Program(relaxed, kept_rows * b, entries * c - idle, program.rounding)
+    return Reduced(guessed, forward, undo, is_guess=True)
 
 
 def _suspects(program: Program) -> _Aside | None:

@@ -8,11 +8,16 @@ from torchstarm.sdp._program.program import Answer, Point, Program
 
 
 class Reduced(NamedTuple):
-    """An easier program, with the way there for a warm start and the way back for a run."""
+    """An easier program, with the way there for a warm start and the way back for a run.
+
+    Attributes:
+        is_guess: whether it may have another solution than the program that it stands for.
+    """
 
     program: Program
     forward: Callable[[Point], Point]
     undo: Callable[[Run[Answer]], Run[Answer]]
+    is_guess: bool = False
 
 
 # From a program, and the answers that earlier attempts fell short with, to an easier program, or to
