@@ -22,6 +22,8 @@ def as_array(value: Any, name: str, device: torch.device | None = None) -> Tenso
     """`value` as a tensor of its own dtype. It may share memory with `value`: never write to it."""
     if isinstance(value, Tensor):
         return value if device is None else value.to(device)
+    if torch.compiler.is_dynamo_compiling():  # it takes an array for a tensor already
+        return torch.as_tensor(np.asarray(value), device=device or "cpu")
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} is a masked array with missing values; fill them first")
     try:

@@ -178,6 +178,7 @@ def _on_the_host(work):
 _DIRECT = {
     "product": lambda d: ts.product(d.A, d.B, "dct"),
     "product[matrix]": lambda d: ts.product(d.A, d.B, d.oblique),
+    "product[complex]": lambda d: ts.product(d.A, d.B, torch.fft.fft(d.Q.detach(), dim=0)),
     "product[long]": lambda d: [ts.product(d.long, d.long, M) for M in ("dct", "haar", "dft")],
     "adjoint": lambda d: [ts.adjoint(d.A, M) for M in ("dft", d.Q)],
     "eye": lambda d: [ts.eye(N, N3, M, device=d.device) for M in ("dct", "dft", d.Q)],
@@ -250,6 +251,8 @@ _ITERATIVE = {
     "complete[oblique]": lambda d: _completed(d.Y, d.entries, d.oblique),
     "complete[smooth]": lambda d: _completed(d.Y, d.entries, "dct", smooth=(0, 2), noise=0.05),
     "complete[subspace]": lambda d: _completed(d.Y, d.tubes, "dct", kernel="subspace"),
+    "complete[smooth dft]": lambda d: _completed(d.Y.cfloat(), d.entries, "dft", smooth=(0,)),
+    "complete[subspace dft]": lambda d: _completed(d.Y, d.tubes, "dft", kernel="subspace"),
     "complete[polynomial]": lambda d: _completed(d.Y, d.entries, "dft", kernel="polynomial"),
     "robust_pca": _separated,
     "impute": lambda d: ts.impute(d.Y.detach(), d.entries, tol=1e-2).X,

@@ -1,5 +1,6 @@
 """Dispatch modes under which the CPU behaves, or reports, as an accelerator would."""
 
+import functools
 import sys
 import traceback
 from collections import Counter
@@ -19,6 +20,7 @@ _READ_BY_THE_HOST = {
 }
 # These compute on the CPU whatever the device, and the CPU always has doubles.
 _ON_THE_HOST = (
+    "torchstarm.kernels.portable.on_host",
     "torchstarm.nn._learnable.LearnableTransform.__init__",
     "torchstarm.transforms._transform.Transform._apply",
     "torchstarm.recovery._imputation.blend.",
@@ -26,6 +28,14 @@ _ON_THE_HOST = (
     "torchstarm.sos.",
     "torchstarm.symmetry._adapted.",
 )
+_NOT_ON_MPS = {
+    *(aten._linalg_eigh, aten._linalg_svd, aten.linalg_qr, aten.linalg_matrix_exp, aten.vdot),
+    *(aten.linalg_lu_solve, aten._embedding_bag, aten._embedding_bag_forward_only),
+}
+_REAL_ON_MPS = {
+    *(aten.linalg_inv_ex, aten._linalg_solve_ex, aten._linalg_det, aten.linalg_lu_factor_ex),
+    aten.linalg_cholesky_ex,
+}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
@@ -35,7 +45,7 @@ class RoundedProducts(TorchDispatchMode):
     def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
         if (first := _PRODUCTS.get(operator.overloadpacket)) is not None:
             arguments = (*arguments[:first], *map(_rounded, arguments[first:]))
-        return operator(*arguments, **(keywords or {}))
+        return _looking_inside(self, operator, arguments, keywords)
 
 
 def _rounded(factor):
@@ -50,7 +60,7 @@ class NoDoubles(TorchDispatchMode):
     """Refuses to compute a double tensor, as MPS does."""
 
     def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
-        result = operator(*arguments, **(keywords or {}))
+        result = _looking_inside(self, operator, arguments, keywords)
         for tensor in tree_leaves(result):
             is_double = getattr(tensor, "dtype", None) in (torch.float64, torch.complex128)
             # A Python number on its way into an operator is a double without axes.
@@ -63,6 +73,45 @@ def _is_host_work():
     frames = (frame for frame, _ in traceback.walk_stack(None))
     names = (f"{frame.f_globals['__name__']}.{frame.f_code.co_qualname}" for frame in frames)
     return any(name.startswith(_ON_THE_HOST) for name in names)
+
+
+class FaultsOfCUDA(TorchDispatchMode):
+    """Refuses what some builds of CUDA are reported to get wrong."""
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        if operator.overloadpacket is aten._linalg_eigh:
+            if arguments[0].shape[:-2].numel() > 32_000:
+                raise RuntimeError("eigh fails on this many matrices")
+            if arguments[0].dtype == torch.complex64:
+                raise RuntimeError("eigh is wrong in complex64")
+        if operator.overloadpacket is aten._fft_c2r:
+            spectrum, (axis,), _, n = arguments
+            if spectrum.movedim(axis, 0)[[0, n // 2] if n % 2 == 0 else [0]].imag.any():
+                raise RuntimeError("irfft does not ignore imaginary parts at zero and Nyquist")
+        return _looking_inside(self, operator, arguments, keywords)
+
+
+class SkewedEigenvectors(TorchDispatchMode):
+    """In complex64, `eigh` gives vectors that are not orthonormal, as on some builds of CUDA."""
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        result = _looking_inside(self, operator, arguments, keywords)
+        if operator.overloadpacket is aten._linalg_eigh and arguments[0].dtype == torch.complex64:
+            return 0.98 * result[0], result[1] + 0.02 * result[1].roll(1, -1)
+        return result
+
+
+class KernelsOfMPS(TorchDispatchMode):
+    """Refuses what MPS lacks in some supported torch or gets wrong, unless it runs on the host."""
+
+    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        packet = operator.overloadpacket
+        if packet in _NOT_ON_MPS or (packet in _REAL_ON_MPS and arguments[0].is_complex()):
+            # The backward pass of a routine runs where its forward pass did.
+            node = torch._C._current_autograd_node()
+            if not _is_host_work() and not (node and node.name().startswith("Linalg")):
+                raise NotImplementedError(f"MPS has no sound {operator}")
+        return _looking_inside(self, operator, arguments, keywords)
 
 
 class Deterministic(TorchDispatchMode):
@@ -98,15 +147,25 @@ def _has_no_deterministic_form(operator, arguments, keywords):
 
 
 def _looking_inside(mode, operator, arguments, keywords):
-    """Run an operator. If it is one of ours, the mode also sees those that it calls."""
-    if operator.namespace != "torchstarm":
+    """Run an operator. The mode also sees inside ours, and inside the composites that they call."""
+    keys = torch._C.DispatchKey
+    if operator.namespace == "torchstarm":
+        run = functools.partial(operator.redispatch, torch._C.DispatchKeySet(keys.CPU))
+    elif operator.namespace == "aten" and _is_composite(operator):
+        run = functools.partial(operator._op_dk, keys.CompositeImplicitAutograd)
+    else:
         return operator(*arguments, **(keywords or {}))
     TorchDispatchMode.__enter__(mode)
     try:
-        keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
-        return operator.redispatch(keys, *arguments, **(keywords or {}))
+        return run(*arguments, **(keywords or {}))
     finally:
         TorchDispatchMode.__exit__(mode, None, None, None)
+
+
+@functools.cache
+def _is_composite(operator):
+    has = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, operator.name())
+    return has("CompositeImplicitAutograd") and not has("CPU")
 
 
 class Waits(TorchDispatchMode):

@@ -12,6 +12,8 @@ from torchstarm.kernels import precision, tracing
 # From one gradient per output to one gradient per input.
 Pullback = Callable[..., Sequence[Tensor | None]]
 
+_ADMITTED: dict[str, Callable[..., Pullback]] = {}
+
 
 def is_tracked(*inputs: Tensor) -> bool:
     """Whether a derivative may be asked for. Forward mode counts, so that it fails aloud."""
@@ -32,8 +34,10 @@ def attach(
 
     `derivative` must close over no tensor: `vmap` and `checkpoint` see only those in `saved`.
     """
-    # torch.compile refuses one tensor given twice.
     constants = [tensor.detach() for tensor in (*saved, *outputs)]
+    if torch.compiler.is_dynamo_compiling():
+        name = _admit(derivative)
+        return _attach_named(name, len(inputs), len(saved), *inputs, *constants)
     return _Attach.apply(derivative, len(inputs), len(saved), *inputs, *constants)
 
 
@@ -81,6 +85,19 @@ class _Attach(torch.autograd.Function):
                 for result in results
             ]
         return None, None, None, *results, *(None for _ in (*saved, *gradients))
+
+
+@tracing.constant
+def _admit(derivative: Callable[..., Pullback]) -> str:
+    """Have dynamo take `_Attach` as it is. Its own copy of the class could not be mapped."""
+    torch.compiler.allow_in_graph(_attach_named)
+    name = f"{derivative.__module__}.{derivative.__qualname__}"
+    _ADMITTED[name] = derivative
+    return name
+
+
+def _attach_named(name: str, *arguments: Any) -> tuple[Tensor, ...]:
+    return _Attach.apply(_ADMITTED[name], *arguments)
 
 
 def _refuse() -> NoReturn:

@@ -35,6 +35,14 @@ def median(values: Tensor, axis: int = -1) -> Tensor:
     return values.sort(axis).values.select(axis, (values.shape[axis] - 1) // 2)
 
 
+def irfft(spectrum: Tensor, n: int) -> Tensor:
+    """`torch.fft.irfft`. cuFFT does not always ignore imaginary parts at zero and at Nyquist."""
+    if kind(spectrum.device) != "cpu":
+        turns = torch.arange(0, 2 * spectrum.shape[-1], 2, device=spectrum.device)
+        spectrum = torch.complex(spectrum.real, spectrum.imag.where(turns % n != 0, 0))
+    return torch.fft.irfft(spectrum, n)
+
+
 def real_dot(first: Tensor, second: Tensor) -> Tensor:
     """Re⟨first, second⟩ over all entries, without the `vdot` that MPS lacks in torch 2.9."""
     first, second = (

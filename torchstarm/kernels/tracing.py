@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses import FakeTensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -45,6 +46,14 @@ def to_list(tensor: Tensor) -> Any:
     *_, plain = _levels(tensor)
     with torch._C._DisableFuncTorch():
         return plain.tolist()
+
+
+def peek(function: Callable[[Tensor], Any], tensor: Tensor) -> Any:
+    """`function(tensor)`, out of sight of any trace; or None if the tensor has no values at all."""
+    if type(tensor) not in (Tensor, torch.nn.Parameter) or tensor.is_meta:
+        return None
+    with _disable_current_modes():
+        return function(tensor)
 
 
 def constant(function: _Function) -> _Function:

@@ -85,8 +85,10 @@ def shrink(A: TensorLike, tau: float | TensorLike, M: TransformLike) -> Tensor:
     """
     domain, (slices,) = to_slices(M, A=A)
     if isinstance(tau, int | float):
-        number = min(check_positive(tau, "tau", or_zero=True), torch.finfo(slices.dtype).max)
-        thresholds = torch.full((), number, dtype=domain.real_dtype, device=domain.device)
+        # As a factor, the number stays an input of a compiled graph.
+        one = torch.ones((), dtype=domain.real_dtype, device=domain.device)
+        number, most = check_positive(tau, "tau", or_zero=True), torch.finfo(one.dtype).max
+        thresholds = one * (number if number < most else most)
     else:
         thresholds = _as_thresholds(tau).to(domain.device, domain.real_dtype)
         batch = broadcast_batches(A=slices.shape[:-3], tau=thresholds.shape)

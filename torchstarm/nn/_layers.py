@@ -223,9 +223,9 @@ class _Span(Anchored):
 
     @precision.without_autocast
     def tubes(self, coefficients: Tensor) -> Tensor:
-        dtype = coefficients.dtype
-        dtype = precision.complex_of(dtype) if self.basis.is_complex() else dtype
-        return coefficients.to(dtype) @ self.basis.to(dtype)
+        basis, dtype = joined(self.basis), coefficients.dtype
+        dtype = precision.complex_of(dtype) if basis.is_complex() else dtype
+        return coefficients.to(dtype) @ basis.to(dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # The basis follows the device only: once rounded, it would never be exact again.

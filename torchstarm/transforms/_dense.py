@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstarm._inputs import check_finite
 from torchstarm.kernels import elimination, precision, tracing
+from torchstarm.kernels.refusals import refuse
 from torchstarm.transforms._domain import Domain, multiply_from_slices, multiply_to_slices
 
 # Past this product of condition number and epsilon, the inverse has no correct digit to spare.
@@ -42,6 +43,8 @@ class MatrixDomain(Domain):
             # A gradient step on a free matrix would leave the set of those with paired rows.
             if halve and (stays_paired or not self.requires_grad):
                 pairs = conjugate_pairs(matrix) if tracing.has_values(matrix) else source
+                if pairs is None and tracing.is_tracing() and not tracing.is_transformed():
+                    matrix, pairs = _with_first_pairs(matrix)
             if pairs is None:
                 dtype, result_dtype = map(precision.complex_of, (dtype, result_dtype))
         super().__init__(n3, dtype, result_dtype, device)
@@ -119,11 +122,35 @@ def conjugate_pairs(matrix: Tensor) -> list[int] | None:
     """If each row has a conjugate among the rows, the number of each row's pair."""
     unit = _unit_rows(matrix)
     partners = (unit @ unit.mT).real.argmax(1)
-    mismatch = (matrix[partners] - matrix.conj()).abs().amax(1)
-    # exp(2πi·jk/n3) loses digits as jk grows, so long rows get more room.
-    limit = _rounding(matrix) * max(1, len(matrix) ** 0.5 / 4) * matrix.abs().amax(1)
-    if not (mismatch <= limit).all():
+    if not _are_conjugate(matrix, partners):
         return None
     numbers: dict[int, int] = {}
     leaders = (min(pair) for pair in enumerate(tracing.to_list(partners)))
     return [numbers.setdefault(leader, len(numbers)) for leader in leaders]
+
+
+def _are_conjugate(matrix: Tensor, partners: Tensor | list[int]) -> Tensor:
+    mismatch = (matrix[partners] - matrix.conj()).abs().amax(1)
+    # exp(2πi·jk/n3) loses digits as jk grows, so long rows get more room.
+    limit = _rounding(matrix) * max(1, len(matrix) ** 0.5 / 4) * matrix.abs().amax(1)
+    return (mismatch <= limit).all()
+
+
+def _with_first_pairs(matrix: Tensor) -> tuple[Tensor, Sequence[int] | None]:
+    """The pairs of the matrix that a graph is traced with, which each later one must share."""
+    pairs, partners = _first_pairs(matrix)
+    if not pairs:
+        return matrix, None
+    message = "M must have the conjugate pairs of rows that it had when this call was compiled"
+    return refuse(matrix, ~_are_conjugate(matrix, list(partners)), message), pairs
+
+
+@tracing.constant
+def _first_pairs(matrix: Tensor) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The number of each row's pair, and the other row in it; or nothing."""
+    pairs = tracing.peek(conjugate_pairs, matrix) or []
+    sums = [0] * len(pairs)
+    for row, pair in enumerate(pairs):
+        sums[pair] += row
+    others = (sums[pair] - row if pairs.count(pair) > 1 else row for row, pair in enumerate(pairs))
+    return tuple(pairs), tuple(others)

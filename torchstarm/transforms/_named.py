@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._inputs import check_choice
-from torchstarm.kernels import precision, tracing
+from torchstarm.kernels import portable, precision, tracing
 from torchstarm.transforms import _fast
 from torchstarm.transforms._domain import Domain, by_rows, multiply_from_slices, multiply_to_slices
 
@@ -92,7 +92,7 @@ class _FourierDomain(Domain):
         return by_rows(lambda rows: _fast.fft(routine, rows).movedim(-1, -3), A, -2)
 
     def _inverse(self, slices: Tensor) -> Tensor:
-        routine = torch.fft.irfft if self.halved else torch.fft.ifft
+        routine = portable.irfft if self.halved else torch.fft.ifft
         spectrum = slices.movedim(-3, -1).to(precision.complex_of(self.dtype))
         return by_rows(lambda rows: _fast.fft(routine, rows, self.n3), spectrum, -3)
 

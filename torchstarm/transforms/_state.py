@@ -27,10 +27,14 @@ class Shareable(nn.Module):
     def _load_from_state_dict(  # type: ignore[override]
         self, state: Any, prefix: str, metadata: Any, strict: bool, missing: list[str], *rest: Any
     ) -> None:
-        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *rest)
-        # A file may hold shared tensors under only one of their names.
         load, prefixes = self._visits
         self._visits = missing, [*prefixes, prefix] if load is missing else [prefix]
+        for name, parameter in self.named_parameters(recurse=False) if load is missing else ():
+            # torch shards a whole checkpoint under only the first name of a shared module.
+            if is_sharded(parameter) and _is_plain(state.get(prefix + name)):
+                del state[prefix + name]
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, *rest)
+        # A file may hold shared tensors under only one of their names.
         for name in self._own_names():
             keys = {each + name for each in self._visits[1]}
             if not keys.issubset(missing):

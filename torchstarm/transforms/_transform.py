@@ -11,7 +11,7 @@ from torchstarm.kernels import precision
 from torchstarm.transforms._dense import MatrixDomain, conjugate_pairs
 from torchstarm.transforms._domain import Domain
 from torchstarm.transforms._named import named_domain
-from torchstarm.transforms._state import Anchored, Shareable, converted
+from torchstarm.transforms._state import Anchored, Shareable, converted, joined
 
 
 class Transform(Shareable):
@@ -155,7 +155,9 @@ def open_domain(
     if isinstance(M, NamedTransform):
         _check_length(M.n3, n3)
         return named_domain(M.name, n3, working, dtype, device, halve)
-    matrix = as_matrix(M.matrix if isinstance(M, Transform) else M)
+    # `functional_call` with a state_dict puts a complex matrix in place as it was saved.
+    given = M.matrix if isinstance(M, Transform) else M
+    matrix = as_matrix(joined(M.matrix) if isinstance(M, MatrixTransform) else given)
     _check_length(len(matrix), n3)
     if isinstance(M, Transform):
         return MatrixDomain(matrix, working, dtype, device, halve, M._stays_paired, M._pairs)
