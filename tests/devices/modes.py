@@ -39,13 +39,26 @@ _REAL_ON_MPS = {
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
 
-class RoundedProducts(TorchDispatchMode):
-    """Single-precision products see 10 bits of each factor's mantissa, as under TF32."""
+class InsideSolvers(TorchDispatchMode):
+    """Shows to `see` what our operators run, where any other mode would get only the operator."""
 
     def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        if operator.namespace != "torchstarm":
+            return self.see(operator, arguments, keywords or {})
+        TorchDispatchMode.__enter__(self)
+        try:
+            return operator.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *arguments)
+        finally:
+            TorchDispatchMode.__exit__(self, None, None, None)
+
+
+class RoundedProducts(InsideSolvers):
+    """Single-precision products see 10 bits of each factor's mantissa, as under TF32."""
+
+    def see(self, operator, arguments, keywords):
         if (first := _PRODUCTS.get(operator.overloadpacket)) is not None:
             arguments = (*arguments[:first], *map(_rounded, arguments[first:]))
-        return _looking_inside(self, operator, arguments, keywords)
+        return operator(*arguments, **keywords)
 
 
 def _rounded(factor):
@@ -56,11 +69,11 @@ def _rounded(factor):
     )
 
 
-class NoDoubles(TorchDispatchMode):
+class NoDoubles(InsideSolvers):
     """Refuses to compute a double tensor, as MPS does."""
 
-    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
-        result = _looking_inside(self, operator, arguments, keywords)
+    def see(self, operator, arguments, keywords):
+        result = operator(*arguments, **keywords)
         for tensor in tree_leaves(result):
             is_double = getattr(tensor, "dtype", None) in (torch.float64, torch.complex128)
             # A Python number on its way into an operator is a double without axes.
@@ -75,10 +88,30 @@ def _is_host_work():
     return any(name.startswith(_ON_THE_HOST) for name in names)
 
 
-class FaultsOfCUDA(TorchDispatchMode):
-    """Refuses what some builds of CUDA are reported to get wrong."""
+class InsideComposites(InsideSolvers):
+    """Also takes apart operators such as `linalg_eigh`, which within one of ours arrive whole."""
 
     def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+        if operator.namespace != "aten" or not _is_composite(operator):
+            return super().__torch_dispatch__(operator, types, arguments, keywords)
+        TorchDispatchMode.__enter__(self)
+        try:
+            key = torch.DispatchKey.CompositeImplicitAutograd
+            return operator._op_dk(key, *arguments, **(keywords or {}))
+        finally:
+            TorchDispatchMode.__exit__(self, None, None, None)
+
+
+@functools.cache
+def _is_composite(operator):
+    has = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, operator.name())
+    return has("CompositeImplicitAutograd") and not has("CPU")
+
+
+class FaultsOfCUDA(InsideComposites):
+    """Refuses what some builds of CUDA are reported to get wrong."""
+
+    def see(self, operator, arguments, keywords):
         if operator.overloadpacket is aten._linalg_eigh:
             if arguments[0].shape[:-2].numel() > 32_000:
                 raise RuntimeError("eigh fails on this many matrices")
@@ -88,33 +121,33 @@ class FaultsOfCUDA(TorchDispatchMode):
             spectrum, (axis,), _, n = arguments
             if spectrum.movedim(axis, 0)[[0, n // 2] if n % 2 == 0 else [0]].imag.any():
                 raise RuntimeError("irfft does not ignore imaginary parts at zero and Nyquist")
-        return _looking_inside(self, operator, arguments, keywords)
+        return operator(*arguments, **keywords)
 
 
-class SkewedEigenvectors(TorchDispatchMode):
+class SkewedEigenvectors(InsideComposites):
     """In complex64, `eigh` gives vectors that are not orthonormal, as on some builds of CUDA."""
 
-    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
-        result = _looking_inside(self, operator, arguments, keywords)
+    def see(self, operator, arguments, keywords):
+        result = operator(*arguments, **keywords)
         if operator.overloadpacket is aten._linalg_eigh and arguments[0].dtype == torch.complex64:
             return 0.98 * result[0], result[1] + 0.02 * result[1].roll(1, -1)
         return result
 
 
-class KernelsOfMPS(TorchDispatchMode):
+class KernelsOfMPS(InsideComposites):
     """Refuses what MPS lacks in some supported torch or gets wrong, unless it runs on the host."""
 
-    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+    def see(self, operator, arguments, keywords):
         packet = operator.overloadpacket
         if packet in _NOT_ON_MPS or (packet in _REAL_ON_MPS and arguments[0].is_complex()):
             # The backward pass of a routine runs where its forward pass did.
             node = torch._C._current_autograd_node()
             if not _is_host_work() and not (node and node.name().startswith("Linalg")):
                 raise NotImplementedError(f"MPS has no sound {operator}")
-        return _looking_inside(self, operator, arguments, keywords)
+        return operator(*arguments, **keywords)
 
 
-class Deterministic(TorchDispatchMode):
+class Deterministic(InsideComposites):
     """Turns deterministic algorithms on, and refuses the operators that CUDA then refuses."""
 
     def __enter__(self):
@@ -126,10 +159,10 @@ class Deterministic(TorchDispatchMode):
         torch.use_deterministic_algorithms(self._before)
         return super().__exit__(*exception)
 
-    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
-        if _has_no_deterministic_form(operator, arguments, keywords or {}):
+    def see(self, operator, arguments, keywords):
+        if _has_no_deterministic_form(operator, arguments, keywords) and not _is_host_work():
             raise RuntimeError(f"{operator} has no deterministic implementation on CUDA")
-        return _looking_inside(self, operator, arguments, keywords)
+        return operator(*arguments, **keywords)
 
 
 def _has_no_deterministic_form(operator, arguments, keywords):
@@ -146,29 +179,7 @@ def _has_no_deterministic_form(operator, arguments, keywords):
     return packet in (aten.kthvalue, aten.histc, aten.put, aten.put_)
 
 
-def _looking_inside(mode, operator, arguments, keywords):
-    """Run an operator. The mode also sees inside ours, and inside the composites that they call."""
-    keys = torch._C.DispatchKey
-    if operator.namespace == "torchstarm":
-        run = functools.partial(operator.redispatch, torch._C.DispatchKeySet(keys.CPU))
-    elif operator.namespace == "aten" and _is_composite(operator):
-        run = functools.partial(operator._op_dk, keys.CompositeImplicitAutograd)
-    else:
-        return operator(*arguments, **(keywords or {}))
-    TorchDispatchMode.__enter__(mode)
-    try:
-        return run(*arguments, **(keywords or {}))
-    finally:
-        TorchDispatchMode.__exit__(mode, None, None, None)
-
-
-@functools.cache
-def _is_composite(operator):
-    has = functools.partial(torch._C._dispatch_has_kernel_for_dispatch_key, operator.name())
-    return has("CompositeImplicitAutograd") and not has("CPU")
-
-
-class Waits(TorchDispatchMode):
+class Waits(InsideSolvers):
     """Counts what makes the host wait for a device, and calls of NumPy and SciPy, under `loop`.
 
     Attributes:
@@ -188,13 +199,13 @@ class Waits(TorchDispatchMode):
         sys.setprofile(None)
         return super().__exit__(*exception)
 
-    def __torch_dispatch__(self, operator, types, arguments=(), keywords=None):
+    def see(self, operator, arguments, keywords):
         sys.setprofile(None)
         try:
             self.operators += self._trace(sys._getframe()) is not None
-            if _waits(operator, arguments, keywords or {}):
+            if _waits(operator, arguments, keywords):
                 self._note(operator.overloadpacket.__name__, sys._getframe())
-            return operator(*arguments, **(keywords or {}))
+            return operator(*arguments, **keywords)
         finally:
             sys.setprofile(self._on_call)
 

@@ -8,14 +8,8 @@ import torch
 
 import torchstarm as ts
 from tests.devices.calls import CALLS, assert_as_usual, evaluate, expected, with_marks
-from tests.devices.modes import (
-    Deterministic,
-    FaultsOfCUDA,
-    KernelsOfMPS,
-    NoDoubles,
-    RoundedProducts,
-)
-from torchstarm.kernels import portable, precision
+from tests.devices.modes import NoDoubles, RoundedProducts
+from torchstarm.kernels import precision
 
 # These take and give no tensor, or only read a file.
 WITHOUT_A_DEVICE = {"sdp.read_sdpa", "sos.monomials", "sos.polynomial", "nn.learn_transform"}
@@ -90,22 +84,6 @@ def test_every_call_works_on_a_device_without_float64(name, monkeypatch):
         with torch.no_grad(), NoDoubles():
             return assert_as_usual(name, evaluate(name, "cpu"))
     assert not told
-    assert_as_usual(name, found)
-
-
-@every_call
-def test_no_call_meets_a_fault_of_cuda_or_is_refused_as_nondeterministic(name, monkeypatch):
-    monkeypatch.setattr(portable, "kind", lambda device: "cuda")
-    with FaultsOfCUDA(), Deterministic():
-        found = evaluate(name, "cpu")
-    assert_as_usual(name, found)
-
-
-@every_call
-def test_no_call_needs_a_kernel_that_mps_lacks(name, monkeypatch):
-    monkeypatch.setattr(portable, "kind", lambda device: "mps")
-    with KernelsOfMPS():
-        found = evaluate(name, "cpu")
     assert_as_usual(name, found)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 from torch.utils._pytree import tree_map_only
 
 
@@ -33,6 +34,22 @@ def qr(matrices: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
 def median(values: Tensor, axis: int = -1) -> Tensor:
     """The lower median. CUDA refuses `torch.median` along an axis if it must be deterministic."""
     return values.sort(axis).values.select(axis, (values.shape[axis] - 1) // 2)
+
+
+def cumsum(values: Tensor) -> Tensor:
+    """Along the last axis. CUDA refuses it in floating point if it must be deterministic."""
+    if kind(values.device) == "cuda" and torch.are_deterministic_algorithms_enabled():
+        return on_host(lambda part: part.cumsum(-1), values)
+    return values.cumsum(-1)
+
+
+def weighted_sums(rows: Tensor, chosen: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
+    """A sparse matrix times dense `rows`, by `embedding_bag`, which MPS lacks in torch 2.9."""
+
+    def sums(rows: Tensor, chosen: Tensor, starts: Tensor, weights: Tensor) -> Tensor:
+        return embedding_bag(chosen, rows, starts, mode="sum", per_sample_weights=weights)
+
+    return off_mps(sums, rows, chosen, starts, weights)
 
 
 def irfft(spectrum: Tensor, n: int) -> Tensor:

@@ -7,7 +7,7 @@ The factors of a run are one flat real array. For each slice in turn, and each s
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import decompositions, precision
+from torchstarm.kernels import decompositions, portable, precision
 from torchstarm.linalg._tolerances import largest
 from torchstarm.transforms._domain import Domain
 
@@ -24,7 +24,7 @@ def choose_ranks(domain: Domain, values: Tensor, error: float) -> tuple[Tensor, 
     energies = (sizes**2 * domain.multiplicity()[:, None]).flatten(-2).gather(-1, order)
     shares = energies / energies.sum(-1, keepdim=True).clamp_min(1)
     margin = _ROUNDING * precision.epsilon(precision.at_least_single(domain.result_dtype))
-    dropped = shares.cumsum(-1) <= max(error - margin, margin) ** 2
+    dropped = portable.cumsum(shares) <= max(error - margin, margin) ** 2
     kept = torch.empty_like(dropped).scatter_(-1, order, ~dropped).reshape(values.shape)
     return kept.sum(-1), (shares * dropped).sum(-1).sqrt()
 

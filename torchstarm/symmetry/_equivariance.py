@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchstarm._inputs import TensorLike, check_positive
-from torchstarm.kernels import precision
+from torchstarm.kernels import portable, precision
 from torchstarm.symmetry._representation import (
     Representation,
     as_tubes,
@@ -58,7 +58,7 @@ def project_equivariant(A: TensorLike, rep: Representation, M: TransformLike) ->
     matrix = _matrix_for(rep, M)
     tubes = as_tubes(A, rep)
     working = precision.widest(tubes.dtype, tubes.device)
-    frame = torch.linalg.qr(_basis(rep, matrix, working, tubes.device).mT)[0]
+    frame = portable.qr(_basis(rep, matrix, working, tubes.device).mT)[0]
     working = torch.promote_types(working, frame.dtype)
     frame = frame.to(working)
     projected = tubes.to(working) @ frame.conj() @ frame.mT

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstarm._iterative.items import or_one
 from torchstarm._iterative.options import Options
+from torchstarm.kernels.portable import real_dot
 from torchstarm.recovery._imputation.iteration import Iteration
 from torchstarm.recovery._imputation.task import Fit, Task, named
 
@@ -45,16 +46,16 @@ class _ConjugateGradients(Iteration):
         self.X, self.axes = X, axes
         self.free = (~known & known.any(axes, keepdim=True)).to(X.dtype)
         self.residual = -self._laplacian(X)
-        self.direction, self.size = self.residual.clone(), _dot(self.residual, self.residual)
+        self.direction, self.size = self.residual.clone(), real_dot(self.residual, self.residual)
         self.target = _ACCURACY**2 * float(self.size)
 
     def step(self, allowed: int) -> None:
         image = self._laplacian(self.direction)
-        curvature = _dot(self.direction, image)
+        curvature = real_dot(self.direction, image)
         length = self.size / or_one(curvature) * (curvature > 0)
         self.X.addcmul_(self.direction, length)
         self.residual.addcmul_(image, length, value=-1)
-        previous, self.size = self.size, _dot(self.residual, self.residual)
+        previous, self.size = self.size, real_dot(self.residual, self.residual)
         self.direction.mul_(self.size / or_one(previous)).add_(self.residual)
 
     def check(self) -> tuple[float, bool]:
@@ -77,7 +78,3 @@ def _slice_levels(Y: Tensor, known: Tensor) -> Tensor:
         # The 1 draws the offset of a slice with little data towards zero.
         X = X + ((Y - X) * seen).sum(axes, keepdim=True) / (seen.sum(axes, keepdim=True) + 1)
     return X
-
-
-def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return torch.vdot(first.flatten(), second.flatten()).real

@@ -42,7 +42,8 @@ class Units:
         squares = ((offsets - means) * observed).abs().square().sum(across(axis), keepdim=True)
         spreads = (squares / or_one(counts)).sqrt() * sizes
         levels = origins + means * sizes
-        middle = levels.abs().masked_fill(counts == 0, math.nan).flatten().nanmedian(0).indices
+        order = levels.abs().masked_fill(counts == 0, math.inf).flatten().argsort(stable=True)
+        middle = order[(counts.count_nonzero() - 1) // 2]
         levels = torch.where(counts > 0, levels, levels.flatten()[middle])
         return Units(axis, counts, levels, spreads)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
+from torchstarm.kernels import portable
 from torchstarm.sdp._cones import Cone
 
 # How many floating-point operations in a matrix product take as long as one gathered entry, and
@@ -100,14 +101,8 @@ class SparseSchur:
             left = _lines(X, self._lines[:, part].flatten(1)).unflatten(2, (-1, depth))
             right = (A[:, :, part].flatten(2, 3) @ Z).unflatten(2, (-1, depth))
             products = as_rows((left.mH @ right).flatten(0, 2)).unflatten(0, (items * count, -1))
-            # A sparse matrix times a dense one, in the form that every device has.
-            sums = torch.nn.functional.embedding_bag(
-                columns,
-                products.mT.flatten(0, 1).contiguous(),
-                starts,
-                mode="sum",
-                per_sample_weights=weights,
-            )
+            rows = products.mT.flatten(0, 1).contiguous()
+            sums = portable.weighted_sums(rows, columns, starts, weights)
             sums = sums.reshape(*half.shape[:3], -1).mT
             half.scatter_add_(2, self._heavy_slots[None, :, part, None].expand(sums.shape), sums)
 
