@@ -6,6 +6,7 @@ import platform
 
 import torch
 
+from benchmarks import release
 from benchmarks.harness import MissingDataError
 
 NAMES = (
@@ -16,11 +17,15 @@ NAMES = (
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+    known = f"{', '.join(NAMES)}, or release, which runs only when named"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}")
     parser.add_argument("--device", default="cpu", help="where torchstarm runs; peers use the CPU")
+    parser.add_argument("--rows", nargs="+", choices=release.ROWS, help="only these, of release")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(NAMES):
-        parser.error(f"no benchmark is named {unknown.pop()}; choose from {', '.join(NAMES)}")
+    if arguments.rows and arguments.names != ["release"]:
+        parser.error("--rows is for the benchmark release alone")
+    if unknown := set(arguments.names) - {*NAMES, "release"}:
+        parser.error(f"no benchmark is named {unknown.pop()}; choose from {known}")
     try:
         device = torch.zeros(1, device=arguments.device).device
     except (RuntimeError, AssertionError) as error:
@@ -28,9 +33,10 @@ def main() -> None:
 
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(f"torch {torch.__version__} on {device} ({hardware}), {torch.get_num_threads()} threads")
+    options = {"rows": arguments.rows} if arguments.rows else {}
     for name in arguments.names or NAMES:
         try:
-            importlib.import_module(f"benchmarks.{name}").run(device)
+            importlib.import_module(f"benchmarks.{name}").run(device, **options)
         except MissingDataError as error:
             print(f"\nThe rest of `{name}` is skipped: {error}.")
 

@@ -1,39 +1,20 @@
 """Matrix products alone against factorisations: by themselves, and inside the solvers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstarm as ts
+from benchmarks.counting import counted
 from benchmarks.harness import print_table, timed
 from torchstarm.kernels import polynomial, precision, spectral
 
 _BATCHES = ((512, 8), (128, 32), (32, 64), (16, 145))  # (matrices, order)
 _COMPLETIONS, _PROGRAMS = ((24, 32), (96, 16)), ((8, 8), (32, 8))  # (order, slices)
 _CONSTRAINTS, _SDP_TOL = 20, 1e-4
-
-
-class _Counter(TorchDispatchMode):
-    """Operators that compute, and the arithmetic of the matrix products among them."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.operators = self.products = self.factorisations = self.flops = 0
-
-    def __torch_dispatch__(
-        self, operator: Any, types: Any, arguments: Any = (), keywords: Any = None
-    ) -> Any:
-        result, name = operator(*arguments, **(keywords or {})), operator.overloadpacket.__name__
-        self.operators += not operator.is_view
-        self.factorisations += name in ("_linalg_svd", "_linalg_eigh")
-        if name in ("mm", "bmm", "baddbmm"):
-            self.products += 1
-            self.flops += 2 * result.numel() * arguments[-1].shape[-2]
-        return result
 
 
 def run(device: torch.device) -> None:
@@ -61,12 +42,12 @@ def _kernel_rows(device: torch.device) -> Iterator[list[object]]:
             truth = _definition(*(tensor.double() for tensor in inputs))
             for path, module in (("exact", spectral), ("polynomial", polynomial)):
                 work = partial(getattr(module, name), *(tensor.to(device) for tensor in inputs))
-                counts = _counted(work)
+                counts = counted(work)
                 seconds, result = timed(work, device, repeats=3)
                 error = float((result.cpu() - truth).norm() / inputs[0].norm())
-                calls = counts.operators, counts.factorisations, counts.products
+                calls = counts.calls.total(), counts.factorisations, counts.products
                 batch = f"{count} of {order}×{order}"
-                yield [name, batch, path, 1e3 * seconds, error, *calls, counts.flops / 1e9]
+                yield [name, batch, path, 1e3 * seconds, error, *calls, counts.product_flops / 1e9]
 
 
 def _definition(A: Tensor, tau: Tensor | None = None) -> Tensor:
@@ -75,17 +56,6 @@ def _definition(A: Tensor, tau: Tensor | None = None) -> Tensor:
         return (vectors * values.relu()[:, None]) @ vectors.mT
     U, values, Vh = torch.linalg.svd(A)
     return (U * (values - tau[:, None]).relu()[:, None]) @ Vh
-
-
-def _counted(work: Callable[[], object]) -> _Counter:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # worker threads would escape the count
-    try:
-        with _Counter() as counts:
-            work()
-    finally:
-        torch.set_num_threads(threads)
-    return counts
 
 
 def _solver_rows(device: torch.device) -> Iterator[list[object]]:

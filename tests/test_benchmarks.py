@@ -1,13 +1,14 @@
 """The comparisons are fair, and the peers' answers are read rightly. No time is checked."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 import torchstarm as ts
-from benchmarks import admm, harness, programs, sdplib
+from benchmarks import admm, counting, harness, programs, release, sdplib
 
 # max ⟨[[2, 1], [1, 0]], X⟩ with ⟨diag(1, d), X⟩ = b
 PROBLEM = "1\n1\n2\n{b}\n0 1 1 1 2\n0 1 1 2 1\n1 1 1 1 1\n1 1 2 2 {d}\n"
@@ -70,3 +71,27 @@ def test_every_installed_solver_gets_each_verdict_right(peers, data_folder, monk
 def test_a_missing_file_is_named(data_folder):
     with pytest.raises(harness.MissingDataError, match=r"escalator_data\.mat is missing"):
         harness.escalator()
+
+
+def test_operators_views_and_waits_are_told_apart():
+    A = torch.ones(3, 3)
+
+    def work():
+        B = A.mT + A
+        return B.tolist(), B.sum().item(), B[B > 0]
+
+    counts = counting.counted(work)
+    assert (counts.calls.total(), counts.views, counts.waits) == (5, 1, 3)
+
+
+@pytest.mark.slow
+def test_each_side_of_a_comparison_runs_its_own_version(tmp_path):
+    package = Path(ts.__file__).parent
+    shutil.copytree(package, tmp_path / "torchstarm")
+    with (tmp_path / "torchstarm" / "sdp" / "__init__.py").open("a") as file:
+        file.write("import functools\nsolve = functools.partial(solve, max_iter=2)\n")
+
+    row = release.ROWS["sdp"]._replace(rounds=1)
+    *_, theirs, ours = release.compare(row, [tmp_path, package.parent], torch.device("cpu"))
+    assert theirs.startswith("1 max_iter")
+    assert ours.startswith("1 optimal")
