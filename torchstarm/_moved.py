@@ -25,6 +25,10 @@ MOVED: dict[str, str] = {
     "sdp._solve.solve": "sdp._api.solve",
     "sdp._blocks.solve_blocks": "sdp._api.solve_blocks",
     "sdp._sdpa.read_sdpa": "sdp._bridges.sdpa.read_sdpa",
+    "sos._polynomials.monomials": "sos._monomials.monomials",
+    "sos._polynomials.polynomial": "sos._expressions.polynomial",
+    "sos._programs.decompose": "sos._api.decompose",
+    "sos._programs.lower_bound": "sos._api.lower_bound",
 }
 
 

@@ -1,7 +1,8 @@
 """Sums of squares with a Gram tensor in place of a Gram matrix."""
 
-from torchstarm.sos._polynomials import monomials, polynomial
-from torchstarm.sos._programs import decompose, lower_bound
+from torchstarm.sos._api import decompose, lower_bound
+from torchstarm.sos._expressions import polynomial
+from torchstarm.sos._monomials import monomials
 from torchstarm.sos._results import Certificate, Decomposition, LowerBound
 
 __all__ = [

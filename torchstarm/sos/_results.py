@@ -1,20 +1,24 @@
 """What `decompose` and `lower_bound` return."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import sympy
 from torch import Tensor
 
 from torchstarm._iterative.status import Status
-from torchstarm.sos._polynomials import as_monomial, as_terms
+from torchstarm.sos import _wide_arithmetic as wide
+from torchstarm.sos._expressions import as_monomial, as_terms
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Certificate:
     """A linear functional L with L(f) = −1 that is nonnegative on every M-SOS polynomial.
 
-    Call it on a polynomial to apply it.
+    Call it on a polynomial to apply it. That uses more digits than `values` shows, which matters
+    far from the origin.
 
     Attributes:
         values: L(μ) for each monomial μ. It is zero on those not listed.
@@ -27,12 +31,16 @@ class Certificate:
     values: dict[sympy.Expr, float]
     moments: Tensor
     variables: tuple[sympy.Symbol, ...]
+    _wide_values = None  # `values` with all their digits, where we built it
 
     def __call__(self, p: sympy.Expr) -> float:
-        return sum(
-            coefficient * self.values.get(as_monomial(exponents, self.variables), 0.0)
-            for exponents, coefficient in as_terms(p, self.variables, "p").items()
-        )
+        values: Mapping[sympy.Expr, Decimal | float] = self._wide_values or self.values
+        with wide.arithmetic():
+            parts = (
+                coefficient * Decimal(values.get(as_monomial(exponents, self.variables), 0))
+                for exponents, coefficient in as_terms(p, self.variables, "p").items()
+            )
+            return float(sum(parts))
 
     def __repr__(self) -> str:
         return f"Certificate(values={len(self.values)}, moments={tuple(self.moments.shape)})"
@@ -63,7 +71,8 @@ class Decomposition(Answer):
         monomials: ξ.
         gram: an M-PSD tensor Q, `(n, n, n3)`, with f = ⟨Ξ, Q ⋆ Ξ⟩.
         squares: the polynomials to be squared: f is `sum(g**2 for g in squares)`.
-        residual: the largest relative error in a coefficient.
+        residual: the largest error in a coefficient, relative to the largest coefficient, in the
+            user's variables or the centred and scaled ones.
         certificate: the proof that f is not M-SOS.
     """
 
@@ -90,7 +99,8 @@ class LowerBound(Answer):
         monomials: ξ.
         gram: an M-PSD Gram tensor of f − γ, `(n, n, n3)`.
         squares: the polynomials to be squared: f − γ is `sum(g**2 for g in squares)`.
-        residual: the largest relative error in a coefficient.
+        residual: the largest error in a coefficient, relative to the largest coefficient, in the
+            user's variables or the centred and scaled ones.
         certificate: the proof that there is no γ. It has L(1) = 0, so it refutes every f − γ.
     """
 
