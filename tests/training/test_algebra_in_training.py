@@ -61,8 +61,7 @@ CALLS = {
 }
 # These concern the transform alone, whatever is called with it.
 OF_THE_STATE = ("is_built_on_meta", "is_averaged", "is_saved_as_safetensors")
-TRACED = ("compiles_once", "exports", "gives_shapes_without_values")
-QUICK = ("maps", "has_per_sample_gradients")
+QUICK = ("maps",)
 
 
 def cases():
@@ -73,6 +72,7 @@ def cases():
         kinds = TRANSFORMS if name == "Transform" else (next(fixed), next(learned))
         for kind in kinds:
             without = () if name == "Transform" else OF_THE_STATE
+            without += ("exports",) * ("learned" in kind)  # the layers export those
             quick = QUICK if "learned" not in kind else ()
             case = Case(calling(call, kind), lambda: [torch.randn(3, 3, N3)], 2e-4, without, quick)
             yield f"{name}, {kind}", case

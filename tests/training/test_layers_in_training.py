@@ -6,10 +6,15 @@ from torch import nn
 
 import torchstarm as ts
 from tests import reference
-from tests.training.table import CHECKS, N3, TRANSFORMS, Case, compiles_once, table
+from tests.training.table import N3, TRANSFORMS, Case, compiles_once, table
 from torchstarm.nn import LearnableTransform, Linear, PSDProjection
 
-EAGER = tuple(set(CHECKS) - {"compiles_once", "exports"})
+QUICK = (
+    "has_per_sample_gradients",
+    "survives_casts",
+    "is_built_on_meta",
+    "is_saved_as_safetensors",
+)
 
 
 def tensor():
@@ -41,7 +46,7 @@ BUILDS = {
     "shared and learned": lambda: network(TRANSFORMS["learned"]()),
     "shared and complex": lambda: network(TRANSFORMS["fourier"]()),
 }
-CASES = {name: Case(build, tensor, quick=EAGER) for name, build in BUILDS.items()}
+CASES = {name: Case(build, tensor, quick=QUICK) for name, build in BUILDS.items()}
 test_training = table(CASES)
 
 

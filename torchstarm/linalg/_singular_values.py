@@ -84,7 +84,7 @@ def shrink(A: TensorLike, tau: float | TensorLike, M: TransformLike) -> Tensor:
         tensor([[[ 2., -1.,  0.]]])
     """
     domain, (slices,) = to_slices(M, A=A)
-    if isinstance(tau, int | float):
+    if isinstance(tau, (int, float)):  # torch 2.9 cannot compile a union
         # As a factor, the number stays an input of a compiled graph.
         one = torch.ones((), dtype=domain.real_dtype, device=domain.device)
         number, most = check_positive(tau, "tau", or_zero=True), torch.finfo(one.dtype).max

@@ -131,7 +131,7 @@ def as_matrix(M: Any) -> Tensor:
 
 def name_or_matrix(M: TransformLike) -> str | Tensor:
     """What tells one transform from another, without building a named one's matrix."""
-    if isinstance(M, str | NamedTransform):
+    if isinstance(M, (str, NamedTransform)):
         return M if isinstance(M, str) else M.name
     return as_matrix(M.matrix if isinstance(M, Transform) else M)
 
