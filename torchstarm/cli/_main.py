@@ -10,7 +10,16 @@ import torch
 
 from torchstarm import __version__
 from torchstarm._iterative.status import ConvergenceWarning
-from torchstarm.cli import _complete, _compress, _decompress, _demo, _report, _separate, _solve
+from torchstarm.cli import (
+    _check,
+    _complete,
+    _compress,
+    _decompress,
+    _demo,
+    _report,
+    _separate,
+    _solve,
+)
 from torchstarm.cli._job import Job
 
 _COMMANDS = {
@@ -20,7 +29,9 @@ _COMMANDS = {
     "decompress": _decompress,
     "solve": _solve,
     "demo": _demo,
+    "check": _check,
 }
+_DEVICE_OPTION = {"default": "cpu", "help": "cpu (default), cuda, cuda:1, mps"}
 _DONE, _FAILED, _STOPPED_SHORT, _INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2
 _EXIT_CODES = """\
 exit codes:
@@ -36,6 +47,7 @@ _MISTAKES = (ValueError, OSError, ImportError, MemoryError, torch.OutOfMemoryErr
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in `argv`, by default that of this process, and return its exit code."""
     arguments = _parser().parse_args(_with_attached_codes(sys.argv[1:] if argv is None else argv))
+    command = _COMMANDS[arguments.command]
     job = arguments.job = Job()
     if not job.is_first:
         arguments.progress = False
@@ -51,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ):
             warnings.showwarning = show
             job.join(arguments)
-            report = _COMMANDS[arguments.command].run(arguments)
+            report = command.run(arguments)
     except KeyboardInterrupt:
         if job.is_first:
             _tell("interrupted")
@@ -65,7 +77,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     job.leave()
     if not job.is_first:
         return _DONE
-    _report.write(_report.as_json(report) if arguments.json else _report.as_text(report))
+    as_text = getattr(command, "as_text", _report.as_text)
+    _report.write(_report.as_json(report) if arguments.json else as_text(report))
+    if not report.get("passed", True):
+        return _FAILED
     return _STOPPED_SHORT if ConvergenceWarning in warned else _DONE
 
 
@@ -90,7 +105,7 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
         module.configure(command)
-        command.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+        command.add_argument("--device", **getattr(module, "DEVICE_OPTION", _DEVICE_OPTION))
         command.add_argument("--json", action="store_true", help="print the report as JSON")
     return parser
 
