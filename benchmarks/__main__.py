@@ -6,7 +6,7 @@ import platform
 
 import torch
 
-from benchmarks import release
+from benchmarks import limit, release
 from benchmarks.harness import MissingDataError
 
 NAMES = (
@@ -39,6 +39,8 @@ def main() -> None:
             importlib.import_module(f"benchmarks.{name}").run(device, **options)
         except MissingDataError as error:
             print(f"\nThe rest of `{name}` is skipped: {error}.")
+    for dtype, rate in limit.RATES.items():
+        print(f"\nThe limit in {dtype} was {rate / 1e9:.0f} GFLOP/s.")
 
 
 if __name__ == "__main__":

@@ -41,7 +41,8 @@ def row(name: str, Y: np.ndarray, share: float, device: torch.device) -> list[ob
     trials = [partial(timed, complete, device), partial(time_to_reach, target, Y, mask)]
     (ours, _), (theirs, stop) = best_in_turn(trials, ROUNDS)
     found = f"{stop.objective:.6g}" + ("" if stop.objective <= target else ", not reached")
-    return [*our_cells(name, share, ours, result), theirs, found, stop.steps, ratio(theirs, ours)]
+    cells = our_cells(name, share, ours, result, complete)
+    return [*cells, theirs, found, stop.steps, ratio(theirs, ours)]
 
 
 def time_to_reach(target: float, Y: np.ndarray, mask: np.ndarray) -> tuple[float, Stop]:

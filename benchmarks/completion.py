@@ -1,5 +1,6 @@
 """`complete` on masks of tubes, beside the paper's cvxpy loop."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -7,10 +8,11 @@ import scipy.fft
 import torch
 
 import torchstarm as ts
+from benchmarks import limit
 from benchmarks.harness import print_table, ratio, timed
 from experiments.baselines.paper import paper_slice
 
-HEADER = ("Work", "Seconds", "Objective", "Gap")
+HEADER = ("Work", "Seconds", "Objective", "Gap", *limit.HEADER)
 SHARES = (0.25, 0.1, 0.6)
 # The loop is timed on this many evenly spaced slices, and scaled up to all of them.
 SAMPLED = {0.25: 8, 0.1: 4, 0.6: 4}
@@ -39,13 +41,20 @@ def row(name: str, data: np.ndarray, share: float, device: torch.device) -> list
     sampled = nuclear_norm(dct_slices(result.X.cpu().numpy())[sample])
     excess = nuclear_norm(np.stack([X for _, X in runs])) / sampled - 1
     found = f"{excess:+.2%} on {count} slices"
-    return [*our_cells(name, share, ours, result), theirs, found, ratio(theirs, ours)]
+    return [*our_cells(name, share, ours, result, complete), theirs, found, ratio(theirs, ours)]
 
 
-def our_cells(name: str, share: float, seconds: float, result: ts.CompletionResult) -> list[object]:
+def our_cells(
+    name: str,
+    share: float,
+    seconds: float,
+    result: ts.CompletionResult,
+    complete: Callable[[], object],
+) -> list[object]:
     """The cells under `HEADER`."""
     title = f"{name} {'×'.join(map(str, result.X.shape))}, {share:.0%}"
-    return [title, seconds, f"{float(result.objective):.6g}", f"{float(result.gap):.1e}"]
+    certificate = f"{float(result.objective):.6g}", f"{float(result.gap):.1e}"
+    return [title, seconds, *certificate, *limit.cells(complete, seconds, result.X.device)]
 
 
 def dct_slices(A: np.ndarray) -> np.ndarray:

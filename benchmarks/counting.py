@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks.arithmetic import flops
+
 _PRODUCTS = ("mm", "bmm", "addmm", "baddbmm")
 # On CUDA these read their status back, so each is also a wait.
 _SPECTRAL = ("_linalg_svd", "_linalg_eigh")
+# Under a dispatch mode these call the two above for vectors too, which they do not need.
+_VALUES_ALONE = ("linalg_svdvals", "linalg_eigvalsh")
 _READ_BY_THE_HOST = (
     *("_local_scalar_dense", "item", "is_nonzero", "equal", "allclose", "nonzero"),
     *("masked_select", "_unique2", "unique_dim", "unique_consecutive", "bincount", "_coalesce"),
@@ -27,13 +31,16 @@ class Counts(TorchDispatchMode):
         calls: by name, the operators that are not views.
         views: how many others there were. They cost the interpreter's time, but no launch.
         waits: how often the host would wait for a device.
-        product_flops: the arithmetic of the matrix products.
+        flops: by real dtype, the arithmetic of products, factorisations and FFTs.
+        product_flops: that of the products alone.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.calls: Counter[str] = Counter()
+        self.flops: Counter[torch.dtype] = Counter()
         self.views = self.waits = self.product_flops = 0
+        self._values_alone: str | None = None
 
     @property
     def products(self) -> int:
@@ -61,14 +68,18 @@ class Counts(TorchDispatchMode):
             return result
         self.calls[name] += 1
         self.waits += _waits(name, arguments)
-        if name in _PRODUCTS:
-            self.product_flops += 2 * result.numel() * arguments[-1].shape[-2]
+        asked = self._values_alone if self._values_alone and name in _SPECTRAL else name
+        if count := round(flops(asked, arguments, keywords, result)):
+            self.flops[arguments[0].dtype.to_real()] += count
+            self.product_flops += count * (name in _PRODUCTS)
         return result
 
     def on_call(self, frame: FrameType, event: str, function: Any) -> None:
-        """A profiler for `tolist`, which waits without passing through the dispatcher."""
+        """A profiler, for what the dispatcher does not show."""
         if event == "c_call" and function.__name__ == "tolist":
             self.waits += isinstance(function.__self__, Tensor)
+        elif event.startswith("c_") and function.__name__ in _VALUES_ALONE:
+            self._values_alone = function.__name__ if event == "c_call" else None
 
 
 def counted(work: Callable[[], object]) -> Counts:

@@ -5,6 +5,7 @@ directions, relative to central differences of solves at a far tighter tolerance
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import torchstarm as ts
+from benchmarks import limit
 from benchmarks.harness import print_table, ratio, timed
 
 Solver = Callable[[Tensor], Tensor]
@@ -24,7 +26,15 @@ DIRECTIONS, STEP = 4, 1e-5
 def run(device: torch.device) -> None:
     print_table(
         "Solver layers, forward plus backward",
-        ["Work", "cvxpylayers (s)", "Ours (s)", "Speed-up", "Its gradient error", "Ours"],
+        [
+            "Work",
+            "cvxpylayers (s)",
+            "Ours (s)",
+            "Speed-up",
+            "Its gradient error",
+            "Ours",
+            *limit.HEADER,
+        ],
         (row(device) for row in (sdp_row, completion_row)),
     )
 
@@ -52,7 +62,10 @@ def sdp_row(device: torch.device, batch: int = 32, n: int = 8, m: int = 20) -> l
         return lambda C: ours(C.to(device), *constraints).cpu()
 
     work = f"{batch} M-SDPs, n = n3 = {n}, {m} constraints, default tol"
-    return [work, *compare(direct, native(), native(method="admm", tol=1e-12), C, generator)]
+    return [
+        work,
+        *compare(direct, native(), native(method="admm", tol=1e-12), C, generator, device),
+    ]
 
 
 def completion_row(device: torch.device, n: int = 32, n3: int = 8) -> list[object]:
@@ -73,28 +86,35 @@ def completion_row(device: torch.device, n: int = 32, n3: int = 8) -> list[objec
         return lambda Y: ours(Y.to(device), mask).cpu()
 
     work = f"Completion of {n}×{n}×{n3}, 40% of tubes, tol={COMPLETION_TOL:g}"
-    return [work, *compare(direct, native(COMPLETION_TOL), native(1e-12), Y, generator)]
+    return [work, *compare(direct, native(COMPLETION_TOL), native(1e-12), Y, generator, device)]
 
 
 def compare(
-    baseline: Solver, ours: Solver, accurate: Solver, data: Tensor, generator: torch.Generator
+    baseline: Solver,
+    ours: Solver,
+    accurate: Solver,
+    data: Tensor,
+    generator: torch.Generator,
+    device: torch.device,
 ) -> list[object]:
-    """Both times, their ratio, and both errors in the gradient of ⟨weights, X⟩ in `data`."""
+    """Both times, their ratio, both errors in the gradient of ⟨weights, X⟩, and our share."""
     weights = gaussian(generator, *data.shape)
     directions = gaussian(generator, DIRECTIONS, *data.shape)
     changes = [accurate(data + STEP * move) - accurate(data - STEP * move) for move in directions]
     slopes = (torch.stack(changes) * weights).flatten(1).sum(1) / (2 * STEP)
+    leaf = data.clone().requires_grad_()
+
+    def step(solver: Solver) -> Tensor:
+        return torch.autograd.grad(solver(leaf), leaf, weights)[0]
 
     def measure(solver: Solver, repeats: int) -> tuple[float, str]:
-        leaf = data.clone().requires_grad_()
-        seconds, (gradient,) = timed(
-            lambda: torch.autograd.grad(solver(leaf), leaf, weights), repeats=repeats
-        )
+        seconds, gradient = timed(partial(step, solver), repeats=repeats)
         error = (directions * gradient).flatten(1).sum(1) - slopes
         return seconds, f"{error.norm() / slopes.norm():.1e}"
 
     (slow, its_error), (fast, our_error) = measure(baseline, 3), measure(ours, 10)
-    return [slow, fast, ratio(slow, fast), its_error, our_error]
+    share = limit.cells(partial(step, ours), fast, device)
+    return [slow, fast, ratio(slow, fast), its_error, our_error, *share]
 
 
 def gaussian(generator: torch.Generator, *shape: int) -> Tensor:

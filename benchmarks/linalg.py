@@ -9,6 +9,7 @@ from mprod.decompositions import svdm
 from torch import Tensor
 
 import torchstarm as ts
+from benchmarks import limit
 from benchmarks.harness import print_table, ratio, timed_in_turn
 
 _SMALL_CALLS = 200
@@ -52,7 +53,15 @@ def run(device: torch.device) -> None:
     pines = ts.datasets.indian_pines().to(device, torch.float64).contiguous()
     print_table(
         "Linear algebra on Indian Pines (145×145×200, DCT, float64)",
-        ["call", "baseline", "baseline (s)", "torchstarm (s)", "speed-up", "relative difference"],
+        [
+            "call",
+            "baseline",
+            "baseline (s)",
+            "torchstarm (s)",
+            "speed-up",
+            "relative difference",
+            *limit.HEADER,
+        ],
         large_rows(pines),
     )
     print_table(
@@ -91,7 +100,8 @@ def large_rows(A: Tensor) -> Iterator[list[object]]:
         their_time, our_time = timed_in_turn([baseline, ours], A.device, rounds=5)
         theirs, result = baseline(), ours()
         difference = (result - torch.as_tensor(theirs, device=A.device)).norm() / result.norm()
-        yield [call, name, their_time, our_time, ratio(their_time, our_time), difference.item()]
+        cells = [call, name, their_time, our_time, ratio(their_time, our_time), difference.item()]
+        yield [*cells, *limit.cells(ours, our_time, A.device)]
 
 
 def small_rows(device: torch.device) -> Iterator[list[object]]:

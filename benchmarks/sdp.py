@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 import torchstarm as ts
+from benchmarks import limit
 from benchmarks.conic import conic, with_moreau, with_scs
 from benchmarks.harness import print_table, ratio, timed
 
@@ -17,7 +18,16 @@ Problem = tuple[Tensor, Tensor, Tensor]
 def run(device: torch.device) -> None:
     if not find_spec("moreau"):
         print("\nmoreau is skipped: it is not installed.")
-    header = ["Work", "Seconds", "Value", "Peer", "Its seconds", "Its value", "Ratio"]
+    header = [
+        "Work",
+        "Seconds",
+        "Value",
+        *limit.HEADER,
+        "Peer",
+        "Its seconds",
+        "Its value",
+        "Ratio",
+    ]
     print_table("Random M-SDPs under the DCT", header, _random_rows(device))
 
 
@@ -68,6 +78,7 @@ def _random_rows(device: torch.device) -> Iterator[tuple[object, ...]]:
         solve = partial(ts.sdp.solve, *data, "dct", method=method, tol=tol, progress=False)
         ours, result = timed(solve, device, repeats=5)
         row = f"{name}, `{method}`, {tol:g}", ours, f"{float(result.value.sum()):.7g}"
+        row += tuple(limit.cells(solve, ours, device))
         blocks = list(as_blocks(problem))
         reports = [with_scs(conic(item), tol) for item in blocks]
         peers = {"SCS": (sum(r[0] for r in reports), sum(r[1]["pobj"] for r in reports))}

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 
 import torchstarm as ts
+from benchmarks import limit
 from benchmarks.conic import conic, with_scs
 from benchmarks.harness import best_in_turn, data_path, print_table, ratio, timed
 from benchmarks.programs import STOPPED_SHORT, Answer, with_csdp, with_sdpa
@@ -70,7 +71,7 @@ def run(device: torch.device) -> None:
     print_table(
         f"SDPLIB at {TOLERANCE:g}, in seconds",
         ["Problem", "Published", "Our value", *solvers, f"SCS, capped at {SCS_CAP:g} s"],
-        _rows(problems, list(solvers.values())),
+        _rows(problems, list(solvers.values()), device),
     )
 
 
@@ -86,7 +87,9 @@ def fault(answer: Answer, published: str) -> str:
     return "" if error <= max(AGREEMENT * size, last_digit / 2) else f"off by {error / size:.0e}"
 
 
-def _rows(problems: Mapping[Path, str], solvers: list[Solver]) -> Iterator[list[object]]:
+def _rows(
+    problems: Mapping[Path, str], solvers: list[Solver], device: torch.device
+) -> Iterator[list[object]]:
     table = []
     for path, published in problems.items():
         runs = best_in_turn([partial(solver, path) for solver in solvers], ROUNDS)
@@ -101,6 +104,13 @@ def _rows(problems: Mapping[Path, str], solvers: list[Solver]) -> Iterator[list[
     yield ["Total", "", "", *(sum(mark.seconds for mark in column) for column in columns)]
     typical = [_mean_ratio(column, columns[0]) for column in columns]
     yield ["Time over ours where both are right, geometric mean", "", "", *typical]
+    cells = limit.cells(
+        lambda: [_with_torchstarm(path, device) for path in problems],
+        sum(mark.seconds for mark in columns[0]),
+        device,
+    )
+    for title, cell in zip(limit.HEADER, cells, strict=True):
+        yield [f"{title}, in all", "", "", cell, *[""] * len(solvers)]
 
 
 def _mean_ratio(theirs: tuple[Mark, ...], ours: tuple[Mark, ...]) -> str:

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import torchstarm as ts
-from benchmarks import admm, counting, harness, programs, release, sdplib
+from benchmarks import admm, counting, harness, limit, programs, release, sdplib
+from torchstarm.kernels import decompositions
 
 # max ⟨[[2, 1], [1, 0]], X⟩ with ⟨diag(1, d), X⟩ = b
 PROBLEM = "1\n1\n2\n{b}\n0 1 1 1 2\n0 1 1 2 1\n1 1 1 1 1\n1 1 2 2 {d}\n"
@@ -61,6 +62,7 @@ def test_every_installed_solver_gets_each_verdict_right(peers, data_folder, monk
     for published, text in CASES.items():
         (data_folder / "sdplib" / f"{published}.dat-s").write_text(text)
     monkeypatch.setattr(sdplib, "PUBLISHED", {published: published for published in CASES})
+    monkeypatch.setattr(limit, "RATES", dict.fromkeys((torch.float32, torch.float64), 1e9))
 
     sdplib.run(torch.device("cpu"))
     printed = capsys.readouterr().out
@@ -95,3 +97,29 @@ def test_each_side_of_a_comparison_runs_its_own_version(tmp_path):
     *_, theirs, ours = release.compare(row, [tmp_path, package.parent], torch.device("cpu"))
     assert theirs.startswith("1 max_iter")
     assert ours.startswith("1 optimal")
+
+
+@pytest.mark.parametrize(
+    ("work", "flops"),
+    [
+        (lambda A: A @ A[..., :5], 2 * 12 * 12 * 5),
+        (lambda A: A.cdouble() @ A.cdouble(), 8 * 12**3),
+        (torch.linalg.cholesky, 12**3 / 3),
+        (lambda A: torch.linalg.solve_triangular(A, A[:, :5], upper=True, left=False), 5 * 12**2),
+        (torch.linalg.svdvals, 8 * 12**3 / 3),
+        (decompositions.eigvalsh, 4 * 12**3 / 3),
+        (torch.linalg.eigh, 10 * 12**3 / 3),
+        (lambda A: torch.fft.rfft(A[..., :8]), 12 * 2.5 * 8 * 3),
+        (lambda A: (A + A).sum(), 0),
+    ],
+)
+def test_arithmetic_is_counted_as_in_the_textbooks(work, flops):
+    batch = torch.eye(12, dtype=torch.float64).repeat(3, 1, 1)
+    assert counting.counted(lambda: work(batch)).flops[torch.float64] == 3 * flops
+
+
+def test_each_precision_is_charged_at_its_own_rate(monkeypatch):
+    monkeypatch.setattr(limit, "RATES", {torch.float32: 8000, torch.float64: 2000})
+    A = torch.ones(10, 10, dtype=torch.float32)
+    cells = limit.cells(lambda: (A @ A, A.double() @ A.double()), 5, torch.device("cpu"))
+    assert cells == [4000 / 1e9, "25.0%"]
