@@ -47,7 +47,7 @@ CALLS = {
     "qr": lambda A, M: tuple(linalg.qr(A, M)),
     "psd_factor": lambda A, M: gram(linalg.psd_factor(definite(A, M), M), M),
     "solve": lambda A, M: linalg.solve(definite(A, M), A, M),
-    "lstsq": lambda A, M: linalg.lstsq(A[:, :2], A.sin(), M)[:2],
+    "lstsq": lambda A, M: tuple(linalg.lstsq(A[:, :2], A.sin(), M))[:2],
     "shrink": lambda A, M: (linalg.shrink(A, 0.5, M), linalg.shrink(A[:2], A.abs().mean(), M)),
     "low_rank": lambda A, M: linalg.low_rank(A, 2, M),
     **{

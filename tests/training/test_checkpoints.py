@@ -142,3 +142,28 @@ def test_a_matrix_made_on_meta_comes_from_the_checkpoint():
             LearnableTransform(torch.eye(4))
     layer.to_empty(device="cpu").load_state_dict(saved.state_dict())
     assert_close(layer(X), saved(X), 1e-5)
+
+
+@pytest.mark.parametrize("journey", ["direct", "bfloat16"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: linear(reference.transform("fourier_matrix", 4)[1]),
+        lambda: linear(LearnableTransform("dft", n3=4)),
+        lambda: Linear(3, 2, "dct", symmetry=ts.symmetry.cyclic(4)),
+    ],
+)
+def test_a_checkpoint_can_be_assigned_to_a_model_on_meta(build, journey):
+    saved, layer = build(), build().to("meta")
+    layer.load_state_dict(JOURNEYS[journey](saved.state_dict()), assign=True)
+    torch.testing.assert_close(layer(X), saved(X), rtol=0, atol=0.03)
+
+
+def test_a_matrix_under_a_parametrisation_of_torch_is_saved_and_loaded():
+    def build():
+        M = ts.transforms.from_matrix(nn.Parameter(ts.transforms.random_orthogonal(4).matrix))
+        return linear(nn.utils.parametrizations.orthogonal(M, "matrix")).float()
+
+    saved, layer = build(), build()
+    layer.load_state_dict(saved.state_dict())
+    assert torch.equal(layer(X), saved(X))

@@ -34,8 +34,7 @@ def reconcile(M: str | Transform, mark: Tensor, state: dict[str, Any], key: str)
     label = bytes(numbers[:_CHARACTERS].round().clamp(0, 255).int().tolist())
     saved, stored = label.decode(errors="replace").rstrip(), state.get(key)
     if not _is_same(M, saved, numbers[_CHARACTERS:], stored):
-        own = _described(_label(M))
-        own = f"another {saved}" if saved == _label(M) else own
+        own = f"another {saved}" if saved == _label(M) else _described(_label(M))
         return f"saved under {_described(saved)}, but this layer is under {own}"
     if not _state_names(M):
         state.pop(key, None)
@@ -72,7 +71,7 @@ def _described(label: str) -> str:
 
 
 def _state_names(M: str | Transform) -> list[str]:
-    return [] if isinstance(M, str) else list(M.state_dict(keep_vars=True))
+    return list(M.state_dict(keep_vars=True)) if isinstance(M, Transform) else []
 
 
 def _matrix(M: str | Transform, n3: int) -> Tensor:
@@ -81,7 +80,7 @@ def _matrix(M: str | Transform, n3: int) -> Tensor:
         return NamedTransform(_label(M), n3 if isinstance(M, str) else M.n3).matrix
     if isinstance(M, MatrixTransform) and M.matrix.is_meta and M._original is not None:
         return M._original
-    return as_matrix(M.matrix).detach().cpu()
+    return as_matrix(M.matrix if isinstance(M, Transform) else M).detach().cpu()
 
 
 def _summary(matrix: Tensor) -> Tensor:

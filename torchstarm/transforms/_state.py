@@ -1,7 +1,7 @@
 """Modules whose tensors come whole through casts, the `meta` device and checkpoints."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +16,13 @@ class Shareable(nn.Module):
     _visits: tuple[list[str] | None, list[str]] = (None, [])
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        earlier = {value.data_ptr() for value in destination.values() if _is_plain(value)}
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for key in () if keep_vars else (prefix + name for name in self._own_names()):
             if _is_plain(value := destination.get(key)):
                 # safetensors refuses tensors that share memory, or are not contiguous.
-                value = value.clone() if value.data_ptr() in earlier else value
+                others = (other for name, other in destination.items() if name != key)
+                if any(_is_plain(each) and each.data_ptr() == value.data_ptr() for each in others):
+                    value = value.clone()
                 destination[key] = value.resolve_conj().contiguous()
 
     def _load_from_state_dict(  # type: ignore[override]
@@ -81,17 +82,17 @@ class Anchored(nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         key = prefix + self._given
-        if not keep_vars and _is_plain(destination[key]) and destination[key].is_complex():
+        if not keep_vars and _is_plain(destination.get(key)) and destination[key].is_complex():
             destination[key] = torch.view_as_real(
                 destination[key].resolve_conj()
             )  # for safetensors
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:  # type: ignore[override]
         key, own = prefix + self._given, getattr(self, self._given)
-        if _is_plain(saved := state.get(key)) and _is_plain(own):
-            parts = torch.view_as_real(own.resolve_conj()) if own.is_complex() else own
-            if saved.itemsize < 4 and torch.equal(saved, parts.to(saved)):
-                state[key] = own.detach()  # a checkpoint in half precision does not round it
+        if _is_plain(saved := state.get(key)):
+            known = self._original if own.is_meta else own.detach()
+            if saved.itemsize < 4 and _is_plain(known) and _rounds_to(known, saved):
+                state[key] = known.clone()  # a checkpoint in half precision does not round it
             elif own.is_complex():
                 state[key] = joined(saved)
         super()._load_from_state_dict(state, prefix, *rest)
@@ -145,7 +146,12 @@ def fill(tensor: Any, values: Tensor) -> None:
         tensor.copy_(values)
 
 
-def _is_plain(value: Any) -> bool:
+def _rounds_to(exact: Tensor, saved: Tensor) -> bool:
+    parts = torch.view_as_real(exact.resolve_conj()) if exact.is_complex() else exact
+    return torch.equal(saved, parts.to(saved))
+
+
+def _is_plain(value: Any) -> TypeGuard[Tensor]:
     return (
         type(value) in (Tensor, nn.Parameter)
         and value.layout == torch.strided
