@@ -15,6 +15,12 @@ def as_observed(Y: Any, mask: Any) -> tuple[Tensor, Tensor]:
     Both have the full batch shape. The mask is `(..., n1, n2, 1)` if it consists of whole tubes,
     however it was given, and `(..., n1, n2, n3)` otherwise.
     """
+    data, observed = with_holes(Y, mask)
+    return data, checked(data, observed)
+
+
+def with_holes(Y: Any, mask: Any) -> tuple[Tensor, Tensor]:
+    """The part of `as_observed` that can be traced. It leaves a mask of tubes as it was given."""
     known = None
     if isinstance(Y, np.ma.MaskedArray):
         Y, known = Y.data, as_array(~np.ma.getmaskarray(Y), "Y")
@@ -24,13 +30,17 @@ def as_observed(Y: Any, mask: Any) -> tuple[Tensor, Tensor]:
         observed = ~data.isnan() if known is None else known & ~data.isnan()
     else:
         observed = _as_mask(mask, data) if known is None else known & _as_mask(mask, data)
-    if observed.shape[-1] > 1 and torch.equal(observed.all(-1), observed.any(-1)):
-        observed = observed[..., :1]
     data = torch.where(observed, data, 0)
     if not is_floating(given):  # a huge code in the holes is no reason for double precision
         data = data.to(float_that_holds(data))
-    check_finite(data, "Y, where it is observed,")
     return data, observed.expand(*data.shape[:-1], observed.shape[-1])
+
+
+def checked(data: Tensor, observed: Tensor) -> Tensor:
+    """The rest of `as_observed`, which reads the values. Returns the mask."""
+    check_finite(data, "Y, where it is observed,")
+    is_of_tubes = observed.shape[-1] > 1 and torch.equal(observed.all(-1), observed.any(-1))
+    return observed[..., :1] if is_of_tubes else observed
 
 
 def _as_mask(mask: Any, data: Tensor) -> Tensor:
@@ -38,18 +48,22 @@ def _as_mask(mask: Any, data: Tensor) -> Tensor:
     given = tuple(observed.shape)
     if observed.dtype != torch.bool:
         other = (observed != 0) & (observed != 1)
-        if other.any():
+        if _has_values(other) and other.any():
             example = observed[tuple(other.nonzero()[0].tolist())].item()
             raise ValueError(f"mask must hold booleans, or only 0 and 1, but has {example}")
         observed = observed != 0
     observed = observed[..., None] if observed.ndim == 2 else torch.atleast_1d(observed)
-    try:
-        fits = np.broadcast_shapes(observed.shape, data.shape)[-3:] == data.shape[-3:]
-    except ValueError:
-        fits = False
+    pairs = list(zip(observed.shape[::-1], data.shape[::-1], strict=False))
+    fits = all(m == 1 or m == n or (n == 1 and axis > 2) for axis, (m, n) in enumerate(pairs))
     if not fits:
         raise ValueError(
             f"mask has shape {given}, but must be {tuple(data.shape[-3:-1])} for whole tubes or "
             f"broadcast against Y's shape {tuple(data.shape)}"
         )
     return observed
+
+
+def _has_values(tensor: Tensor) -> bool:
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    return not torch._C._functorch.is_functorch_wrapped_tensor(tensor)

@@ -12,7 +12,7 @@ from torchstarm._iterative import gmres as gmres_module
 from torchstarm._iterative import progress
 from torchstarm._iterative.anderson import Anderson
 from torchstarm._iterative.gmres import gmres
-from torchstarm._iterative.implicit import implicit_root, with_gradient_of
+from torchstarm._iterative.implicit import solve_linearised, with_gradient_of
 
 
 def contractions(items, n, rate, device):
@@ -64,18 +64,16 @@ def test_anderson_takes_a_plain_step_after_forgetting(device):
     assert_close(anderson.next(state, 1 - state)[0], torch.ones(5))
 
 
-def test_the_implicit_gradient_of_a_square_root(device):
-    squares = torch.tensor([[0.25, 0.16]], dtype=torch.float64, device=device, requires_grad=True)
-    implicit_root(lambda z: z**2 - squares, squares.sqrt(), 1e-10).sum().backward()
-    assert_close(squares.grad, [[1, 1.25]], 1e-8)
+def test_a_linearised_step_is_solved_for_its_target(device):
+    rates = torch.tensor([[0.5, 0.8]], dtype=torch.float64, device=device)
+    found = solve_linearised(lambda Z: rates * Z - Z, torch.ones_like(rates), 1e-10)
+    assert_close(found, [[-2, -5]], 1e-8)
 
 
 def test_a_backward_solve_that_fails_warns_and_stays_finite(device):
-    zero = torch.zeros(1, 2, dtype=torch.float64, device=device, requires_grad=True)
-    root = implicit_root(lambda z: z**2 - zero, zero, 1e-10)
+    target = torch.ones(1, 2, dtype=torch.float64, device=device)
     with pytest.warns(ts.ConvergenceWarning, match="backward solve stopped"):
-        root.sum().backward()
-    assert zero.grad.isfinite().all()
+        assert solve_linearised(torch.zeros_like, target, 1e-10).isfinite().all()
 
 
 def test_a_single_number_borrows_a_gradient():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import norm, or_one
-from torchstarm.kernels import precision
+from torchstarm.kernels import elimination, precision
 
 _CHECK_EVERY = 5
 _SHORTEST_CYCLE, _LONGEST_CYCLE = 10, 100
@@ -79,6 +79,12 @@ def _least_squares(hessenberg: Tensor) -> Tensor:
     """The w that brings Hw closest to the first unit vector, lightly damped."""
     count = hessenberg.shape[-1]
     unit = torch.eye(count + 1, dtype=hessenberg.dtype, device=hessenberg.device)
-    damping = precision.epsilon(unit.dtype) ** 0.5 / 10 * unit[1:, 1:]
-    Q, R = torch.linalg.qr(torch.cat([hessenberg, damping.expand(len(hessenberg), -1, -1)], 1))
-    return torch.linalg.solve_triangular(R, Q[:, :1].mT, upper=True)
+    damping = precision.epsilon(unit.dtype) ** 0.5 / 10
+    # The residual over the damping is an unknown too, which keeps the condition from squaring.
+    system = damping * torch.block_diag(unit, -unit[1:, 1:]).repeat(len(hessenberg), 1, 1)
+    system[:, : count + 1, count + 1 :], system[:, count + 1 :, : count + 1] = (
+        hessenberg,
+        hessenberg.mT,
+    )
+    first = torch.nn.functional.pad(unit[:, :1], (0, 0, 0, count))
+    return elimination.solve(system, first)[0][:, count + 1 :]

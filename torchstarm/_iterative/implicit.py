@@ -1,7 +1,6 @@
 """Gradients through a solver, from the equations that its solution satisfies.
 
-If F(z, θ) = 0 defines z, then dz = −(∂F/∂z)⁻¹ dF. So it is enough to evaluate F once at the
-solution, with autograd on, and to solve one linear system in the backward pass.
+If F(z, θ) = 0 defines z, then dz = −(∂F/∂z)⁻¹ dF: the backward pass solves one linear system.
 """
 
 from collections.abc import Callable
@@ -18,12 +17,50 @@ from torchstarm._warnings import warn
 from torchstarm.kernels import precision
 
 _MOST_PRODUCTS = 3000
-# A solution with a gap of tol has a gradient that is off by ten times that or more, so the backward
-# solve gains nothing from being as tight as the forward one.
-_LOOSER = 4
+# Where the solution is not unique the Jacobian is singular. This share of the residual that is
+# aimed for shifts it, which bounds the answer there.
+_SHIFT = 0.01
 
 # From the gradient for z to the gradient for F, and each item's relative error in that solve.
 AdjointSolve = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+def where_solved(solved: Tensor, *gradients: Tensor) -> list[Tensor]:
+    """The gradients, with zeros and a warning for the items that were not `solved`."""
+    if solved.all():
+        return list(gradients)
+    failed = f"{int((~solved).sum())} of {solved.numel()} items"
+    warn(f"{failed} did not end 'optimal', and get a zero gradient", ConvergenceWarning)
+    return [
+        torch.where(solved.reshape((*solved.shape, *[1] * (each.ndim - solved.ndim))), each, 0)
+        for each in gradients
+    ]
+
+
+def vetted(result: Tensor, gradient: Tensor, error: Tensor, tol: float) -> Tensor:
+    """The `result` of a backward solve for `gradient`, with a warning if `error` is large."""
+    if (error > tol).any():
+        warn(
+            f"the backward solve stopped at a relative residual of {float(error.max()):.1e} "
+            f"(needed {tol:.0e}), so the gradient is approximate. The solution may not be "
+            "unique or differentiable here; a smaller tol can help.",
+            ConvergenceWarning,
+        )
+    # A NaN that arrives is the caller's to see; one that arose here must not spread.
+    broken = as_rows(gradient).isfinite().all(1) & ~as_rows(result).isfinite().all(1)
+    return torch.where(spread(broken, result), 0, result)
+
+
+def solve_linearised(step: Callable[[Tensor], Tensor], target: Tensor, tol: float) -> Tensor:
+    """The Z with `step(Z)` = `target`, where Z + `step(Z)` is linear and nonexpansive."""
+    if not target.any():
+        return target
+
+    def shifted(rows: Tensor) -> Tensor:
+        return as_rows(step(from_rows(rows, target))).sub(rows, alpha=_SHIFT * tol)
+
+    rows, error = gmres(shifted, as_rows(target), tol, _MOST_PRODUCTS)
+    return vetted(from_rows(rows, target), target, error, tol)
 
 
 def implicit_solution(
@@ -31,25 +68,6 @@ def implicit_solution(
 ) -> Tensor:
     """`solution`, with the gradient that keeps `residual` at zero."""
     return _Implicit.apply(residual, solution.detach(), solve, tol)
-
-
-def implicit_root(equations: Callable[[Tensor], Tensor], solution: Tensor, tol: float) -> Tensor:
-    """`implicit_solution` for `equations(z)` = T(z) − z with a nonexpansive T, by GMRES."""
-    point = solution.detach().requires_grad_()
-    residual, aim = equations(point), _LOOSER * tol
-
-    def transposed_jacobian(rows: Tensor) -> Tensor:
-        direction = from_rows(rows, point)
-        product = as_rows(torch.autograd.grad(residual, point, direction, retain_graph=True)[0])
-        # Where the solution is not unique the Jacobian is singular. The shift bounds the answer
-        # there, and elsewhere moves it by about as much as the solution's own error does.
-        return product.sub(rows, alpha=tol)
-
-    def solve(gradient: Tensor) -> tuple[Tensor, Tensor]:
-        rows, error = gmres(transposed_jacobian, -as_rows(gradient), aim, _MOST_PRODUCTS)
-        return from_rows(rows, point), error
-
-    return implicit_solution(solution, residual, solve, aim)
 
 
 def with_gradient_of(value: Tensor, surrogate: Tensor, solved: Tensor) -> Tensor:
@@ -71,16 +89,7 @@ class _Implicit(torch.autograd.Function):
     @precision.without_autocast
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         result, error = ctx.solve(gradient)
-        if (error > ctx.tol).any():
-            warn(
-                f"the backward solve stopped at a relative residual of {float(error.max()):.1e} "
-                f"(needed {ctx.tol:.0e}), so the gradient is approximate. The solution may not be "
-                "unique or differentiable here; a smaller tol can help.",
-                ConvergenceWarning,
-            )
-        # A NaN that arrives is the caller's to see; one that arose here must not spread.
-        broken = as_rows(gradient).isfinite().all(1) & ~as_rows(result).isfinite().all(1)
-        return torch.where(spread(broken, result), 0, result), None, None, None
+        return vetted(result, gradient, error, ctx.tol), None, None, None
 
 
 class _Surrogate(torch.autograd.Function):
@@ -92,9 +101,4 @@ class _Surrogate(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        solved = ctx.solved
-        if not solved.all():
-            failed = f"{int((~solved).sum())} of {solved.numel()} items"
-            warn(f"{failed} did not end 'optimal', and get a zero gradient", ConvergenceWarning)
-        solved = solved.reshape((*solved.shape, *[1] * (gradient.ndim - solved.ndim)))
-        return torch.where(solved, gradient, 0), None, None
+        return *where_solved(ctx.solved, gradient), None, None

@@ -8,9 +8,26 @@ from typing import Any, Self
 from torch import Tensor
 
 from torchstarm._inputs import check_choice, check_count, check_positive
+from torchstarm._iterative.progress import check_progress
 from torchstarm._warnings import warn
 from torchstarm.kernels.paths import KERNELS
 from torchstarm.kernels.threads import stop_if_abandoned
+
+# More iterations than any run takes, and few enough for an operator's integers.
+_MOST_ITERATIONS = 2**61
+
+
+def checked_keywords(
+    tol: Any, max_iter: Any, time_limit: Any, progress: Any = None, kernel: Any = "auto"
+) -> tuple[float, int | None, float | None, bool | None, str]:
+    """The user's keywords as plain values, which an operator can take. This can be traced."""
+    seconds = None
+    if time_limit is not None and time_limit != math.inf:
+        seconds = check_positive(time_limit, "time_limit", or_zero=True)
+    limit = None if max_iter is None else min(check_count(max_iter, "max_iter"), _MOST_ITERATIONS)
+    check_progress(progress)
+    check_choice(kernel, "kernel", KERNELS)
+    return check_positive(tol, "tol"), limit, seconds, progress, kernel
 
 
 @dataclass(frozen=True)
@@ -39,11 +56,9 @@ class Options:
         cls, tol: float, max_iter: int | None, time_limit: float | None, **others: Any
     ) -> Self:
         """Check the user's keywords, and start the clock."""
-        seconds = math.inf
-        if time_limit is not None and time_limit != math.inf:
-            seconds = check_positive(time_limit, "time_limit", or_zero=True)
-        limit = None if max_iter is None else check_count(max_iter, "max_iter")
-        return cls(check_positive(tol, "tol"), limit, time.monotonic() + seconds, **others)
+        tol, max_iter, seconds, *_ = checked_keywords(tol, max_iter, time_limit)
+        deadline = math.inf if seconds is None else time.monotonic() + seconds
+        return cls(tol, max_iter, deadline, **others)
 
     def is_late(self) -> bool:
         stop_if_abandoned()

@@ -10,6 +10,11 @@ _QUIET_SECONDS = 1.0
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 
 
+def check_progress(show: Any) -> None:
+    if show is not None and not isinstance(show, bool):
+        raise TypeError(f"progress must be True, False or None, got {show!r}")
+
+
 class Progress:
     """Counts work up to `total`, from any thread.
 
@@ -17,8 +22,7 @@ class Progress:
     """
 
     def __init__(self, label: str, total: float, show: bool | None) -> None:
-        if show is not None and not isinstance(show, bool):
-            raise TypeError(f"progress must be True, False or None, got {show!r}")
+        check_progress(show)
         self._label, self._total, self._done = label, total, 0.0
         delay = 0 if show else _QUIET_SECONDS if show is None and _is_watched() else math.inf
         self._appears = time.monotonic() + delay

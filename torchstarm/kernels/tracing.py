@@ -41,6 +41,11 @@ def requires_grad(tensor: Tensor) -> bool:
     return any(level.requires_grad for level in _levels(tensor))
 
 
+def wants_gradient(*inputs: Tensor | None) -> bool:
+    """Whether a backward pass to any of these may follow."""
+    return torch.is_grad_enabled() and any(requires_grad(x) for x in inputs if x is not None)
+
+
 def to_list(tensor: Tensor) -> Any:
     """`tensor.tolist()`, also under `torch.func.grad`."""
     *_, plain = _levels(tensor)

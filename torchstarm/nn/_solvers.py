@@ -3,21 +3,37 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchstarm import sdp
 from torchstarm._inputs import TensorLike, check_choice
+from torchstarm._iterative.results import detached
 from torchstarm._iterative.status import ConvergenceWarning
 from torchstarm._warnings import warn
+from torchstarm.kernels import tracing
 from torchstarm.nn import _cvxpylayers
 from torchstarm.nn._layers import Layer
 from torchstarm.recovery._api import complete
+from torchstarm.recovery._results import CompletionResult
 from torchstarm.transforms._transform import TransformLike
 
 BACKENDS = ("native", "cvxpylayers")
 
 
+@tracing.constant
+def _can_write_attributes() -> bool:
+    """Not in a checkpoint or a `torch.func` transform that is being compiled, nor in an export."""
+    from torch._dynamo.symbolic_convert import InstructionTranslator
+
+    if tracing.is_transformed() or torch.compiler.is_exporting():
+        return False
+    return InstructionTranslator.current_tx().output.current_tracer.parent is None
+
+
 class _SolverLayer(Layer):
+    result: Any = None
+
     def __init__(self, M: TransformLike, backend: str, options: dict[str, Any]) -> None:
         super().__init__(M)
         check_choice(backend, "backend", BACKENDS)
@@ -25,7 +41,21 @@ class _SolverLayer(Layer):
             _cvxpylayers.Limits.from_keywords(**options)  # refuses now what it would refuse later
         self.backend, self._options = backend, {"progress": False, **options}
 
-    def _limits(self) -> _cvxpylayers.Limits:
+    def _keywords(self, warm_start: Any) -> dict[str, Any]:
+        """The solver's keywords for one call."""
+        return self._options if warm_start is None else {**self._options, "warm_start": warm_start}
+
+    def _keep(self, result: Any) -> None:
+        if not torch.compiler.is_compiling() or _can_write_attributes():
+            self.result = detached(result)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The last batch is no part of the model, and should not travel in its file.
+        return {name: value for name, value in super().__getstate__().items() if name != "result"}
+
+    def _limits(self, warm_start: Any = None) -> _cvxpylayers.Limits:
+        if warm_start is not None:
+            raise ValueError("warm_start needs backend='native', got backend='cvxpylayers'")
         return _cvxpylayers.Limits.from_keywords(**self._options)
 
     def extra_repr(self) -> str:
@@ -35,14 +65,17 @@ class _SolverLayer(Layer):
 class Completion(_SolverLayer):
     """The tensor of least M-nuclear norm that agrees with Y where it is observed.
 
-    Gradients reach Y and M by implicit differentiation at the solution, so they are as accurate
-    as the solution is: expect a relative error of 10 to 100 times `tol`.
+    Gradients reach Y and M by implicit differentiation at the solution.
 
     Args:
         M: a name, a matrix or a `Transform`.
         backend: `"native"` for `ts.complete`, or `"cvxpylayers"` for the slower reference.
         **options: keywords of `ts.complete`. The reference takes `tol`, `max_iter` and
             `time_limit`, which hold for each item.
+
+    Attributes:
+        result: the `CompletionResult` of the last native call, without gradients, or None. It is
+            neither saved nor copied with the layer.
 
     Examples:
         >>> Y = torch.randn(6, 6, 3, requires_grad=True)
@@ -55,11 +88,19 @@ class Completion(_SolverLayer):
     def __init__(self, M: TransformLike, backend: str = "native", **options: Any) -> None:
         super().__init__(M, backend, options)
 
-    def forward(self, Y: TensorLike, mask: TensorLike | None = None) -> Tensor:
-        """Complete `(..., n1, n2, n3)`. The mask is true where observed, as for `ts.complete`."""
-        if self.backend == "native":
-            return complete(Y, mask, self.transform, **self._options).X
-        return _cvxpylayers.complete(Y, mask, self.transform, self._limits())
+    def forward(
+        self,
+        Y: TensorLike,
+        mask: TensorLike | None = None,
+        *,
+        warm_start: CompletionResult | TensorLike | None = None,
+    ) -> Tensor:
+        """Complete `(..., n1, n2, n3)`. `mask` and `warm_start` are those of `ts.complete`."""
+        if self.backend != "native":
+            return _cvxpylayers.complete(Y, mask, self.transform, self._limits(warm_start))
+        result = complete(Y, mask, self.transform, **self._keywords(warm_start))
+        self._keep(result)
+        return result.X
 
 
 class SDP(_SolverLayer):

@@ -2,22 +2,26 @@
 
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import torch
+from torch import Tensor
 
-from torchstarm._inputs import TensorLike, check_positive
-from torchstarm._iterative.options import Options
-from torchstarm._masks import as_observed
-from torchstarm.kernels import precision
+from torchstarm._inputs import TensorLike, as_tensor, check_positive
+from torchstarm._iterative.options import checked_keywords
+from torchstarm._masks import checked, with_holes
+from torchstarm.kernels import precision, tracing
+from torchstarm.recovery import _ops
+from torchstarm.recovery._layout import choose_layout
 from torchstarm.recovery._method import MAX_ITER_DEFAULT
 from torchstarm.recovery._models import Model
-from torchstarm.recovery._models.exact import Exact
-from torchstarm.recovery._models.noisy import Noisy
-from torchstarm.recovery._models.outliers import Outliers
-from torchstarm.recovery._pipeline import recover
-from torchstarm.recovery._results import CompletionResult, RobustPCAResult
-from torchstarm.transforms._transform import TransformLike
+from torchstarm.recovery._processes import name_of
+from torchstarm.recovery._results import Certified, CompletionResult, RobustPCAResult, Start
+from torchstarm.recovery._start import from_first_format
+from torchstarm.transforms._transform import TransformLike, name_or_matrix, open_domain
+
+# The fields of `Certified`, with codes for the status.
+_Fields = tuple[Tensor, Tensor, Tensor, Any, Tensor, Tensor, Tensor]
 
 
 @precision.without_autocast
@@ -66,18 +70,11 @@ def complete(
         >>> result.status, bool((result.X - truth).norm() < 0.01 * truth.norm())
         ('optimal', True)
     """
-    options = Options.starting_now(
-        tol,
-        max_iter,
-        time_limit,
-        warm_start=warm_start,
-        progress=progress,
-        kernel=kernel,
-        group=group,
-    )
+    keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), name_of(group)
     noise = check_positive(noise, "noise", or_zero=True)
-    model = Model("complete", Noisy if noise else Exact, noise, as_axes(smooth))
-    return recover(*as_observed(Y, mask), M, model, options)
+    model = "noisy" if noise else "exact", noise, as_axes(smooth)
+    X, certified, start = _recover(*with_holes(Y, mask), M, warm_start, *model, *keywords)
+    return CompletionResult(*certified, X, _start=start)
 
 
 @precision.without_autocast
@@ -111,23 +108,52 @@ def robust_pca(
         >>> bool((result.low_rank - truth).norm() < 0.01 * truth.norm())
         True
     """
-    options = Options.starting_now(
-        tol,
-        max_iter,
-        time_limit,
-        warm_start=warm_start,
-        progress=progress,
-        kernel=kernel,
-        group=group,
-    )
-    model = Model("robust_pca", Outliers, 0 if weight is None else check_positive(weight, "weight"))
-    data, observed = as_observed(Y, mask)
-    found = recover(data, observed, M, model, options)
-    sparse = torch.where(observed, data - found.X, 0)
-    if sparse.requires_grad:
-        sparse = torch.where(found.converged[..., None, None, None], sparse, sparse.detach())
-    certified = {name: value for name, value in vars(found).items() if name != "X"}
-    return RobustPCAResult(low_rank=found.X, sparse=sparse, **certified)
+    keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), name_of(group)
+    model = "outliers", 0.0 if weight is None else check_positive(weight, "weight"), ()
+    data, observed = with_holes(Y, mask)
+    X, certified, start = _recover(data, observed, M, warm_start, *model, *keywords)
+    sparse, converged = torch.where(observed, data - X, 0), certified[4]
+    if tracing.wants_gradient(sparse):
+        sparse = torch.where(converged[..., None, None, None], sparse, sparse.detach())
+    return RobustPCAResult(*certified, X, sparse, _start=start)
+
+
+def _recover(
+    Y: Tensor, observed: Tensor, M: TransformLike, warm_start: Any, *settings: Any
+) -> tuple[Tensor, _Fields, Start]:
+    """X, the fields of `Certified`, and the start. No step depends on a value."""
+    which, dtype = name_or_matrix(M), Y.dtype
+    name, matrix = (which, None) if isinstance(which, str) else ("", which)
+    if matrix is not None and matrix.is_complex():
+        dtype = open_domain(M, Y.shape[-1], dtype, Y.device).result_dtype
+    Y, finish = Y.to(precision.at_least_single(dtype)), tracing.wants_gradient(Y, matrix)
+    start = _as_start(warm_start, Y, observed, M, Model.of(*settings[:3]))
+    X, *certified, dual, sizes = _ops.recover(Y, matrix, observed, *start, name, *settings, finish)
+    # The backward pass reads X, so the user gets a copy to do anything with.
+    return X.to(dtype, copy=finish), cast(_Fields, certified), Start(X.detach(), dual, sizes)
+
+
+def _as_start(
+    warm_start: Any, Y: Tensor, observed: Tensor, M: TransformLike, model: Model
+) -> tuple[Tensor | None, ...]:
+    """The tensors of a `Start` that fit this problem."""
+    if warm_start is None:
+        return None, None, None
+    is_result = isinstance(warm_start, Certified)
+    start = warm_start._start if is_result else Start(as_tensor(warm_start, "warm_start"))
+    if start.X.shape != Y.shape:
+        raise ValueError(f"warm_start has shape {tuple(start.X.shape)}, but Y has {tuple(Y.shape)}")
+    if hasattr(start, "Z") and start.X.is_complex() == Y.is_complex():
+        observed = checked(Y, observed)
+        start = from_first_format(start, observed, choose_layout(Y, observed, M, model, 1))
+
+    def like_Y(X: Tensor) -> Tensor:
+        return (X if Y.is_complex() else X.real).detach().to(Y)
+
+    parts = len(model.smooth) or 1
+    if start.dual is None or start.step_sizes is None or start.dual.shape[-4] != parts:
+        return like_Y(start.X), None, None
+    return like_Y(start.X), like_Y(start.dual), start.step_sizes.to(Y.device)
 
 
 def as_axes(smooth: Any) -> tuple[int, ...]:

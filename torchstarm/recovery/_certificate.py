@@ -15,8 +15,13 @@ from torchstarm.recovery._results import Certificate
 from torchstarm.recovery._splittings.graph import difference
 
 
-def certify(layout: Layout, run: Run[Any], largest: Tensor, X: Tensor | None = None) -> Certificate:
+def certify(layout: Layout, run: Run[Any], largest: Tensor) -> Certificate:
     """Judge each tensor by `run.best.upper` and `.lower`, given its `largest` observed value."""
+    return Certificate(*judge(layout, run, largest))
+
+
+def judge(layout: Layout, run: Run[Any], largest: Tensor, X: Tensor | None = None) -> Any:
+    """The fields of the `Certificate` as tensors, with codes for the statuses."""
     domain, rounding = layout.domain, layout.rounding
     upper, lower = layout.total(run.best.upper), layout.total(run.best.lower)
     if layout.margin and X is not None:
@@ -34,7 +39,7 @@ def certify(layout: Layout, run: Run[Any], largest: Tensor, X: Tensor | None = N
     real = precision.real_of(precision.at_least_single(domain.result_dtype))  # half would overflow
     numbers = upper.to(real), lower.to(real), gap.to(real)
     iterations = layout.by_tensor(run.iterations).amax(-1)
-    return Certificate(*numbers, status.decode(codes), codes == OPTIMAL, iterations)
+    return *numbers, codes, codes == OPTIMAL, iterations
 
 
 def _after_rounding(upper: Tensor, X: Tensor, layout: Layout) -> Tensor:

@@ -1,42 +1,107 @@
-"""Gradients of the answer and of the objective, from the conditions that a solution meets."""
+"""Gradients of the answer and of the objective, from the conditions that a solution meets.
 
-from dataclasses import replace
+Write the problem as min N(AX) + f(X − Y), with A = KD and a subgradient W of the norm N. At a
+saddle point only the explicit dependence on Y and M counts, so the objective moves by
+⟨V, dY⟩ + ⟨W, dA X⟩, where V = AᴴW. To pull a gradient G back from X, solve the same problem to
+second order with −⟨G, U⟩ added. If U and w are its solution and its multiplier,
+⟨G, dX⟩ = ⟨G − Aᴴw, dY⟩ − ⟨w, dA X⟩ − ⟨W, dA U⟩.
+"""
 
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.implicit import implicit_root, with_gradient_of
+from torchstarm._iterative import implicit
 from torchstarm._iterative.items import dot, spread
-from torchstarm.kernels import precision, spectral
-from torchstarm.recovery._layout import Batch, Layout
-from torchstarm.recovery._method import Best
-from torchstarm.recovery._results import CompletionResult
+from torchstarm.kernels import precision
+from torchstarm.kernels.shrink_derivative import ShrinkDerivative
+from torchstarm.recovery._layout import Layout, choose_layout
+from torchstarm.recovery._models import Model
+from torchstarm.recovery._models.tangent import Tangent
+from torchstarm.recovery._results import Start
+from torchstarm.recovery._splittings.graph import difference
+from torchstarm.recovery._splittings.isometric import Splitting
+from torchstarm.recovery._start import first_point, with_warm_start
+from torchstarm.transforms._transform import TransformLike
+
+# The relative residual of the backward solve is this, or `tol` if that is less.
+_RESIDUAL = 1e-3
+# Single precision reaches this residual.
+_SINGLE_RESIDUAL = 1e-4
 
 
-def with_gradients(
-    result: CompletionResult, layout: Layout, batch: Batch, best: Best
-) -> CompletionResult:
-    basis = batch.basis(precision.widest(batch.Y.dtype, batch.Y.device))
-    splitting = batch.split(basis, differentiable=True)
-    term, scale = splitting.term, splitting.term.scale
-    Z = best.Z.to(precision.widest(best.Z.dtype, best.Z.device))
-    Z, tau = Z / spread(scale, Z), best.tau / scale
+def pull_back(
+    for_X: Tensor,
+    for_objective: Tensor,
+    solution: Start,
+    converged: Tensor,
+    Y: Tensor,
+    observed: Tensor,
+    M: TransformLike,
+    model: Model,
+    tol: float,
+) -> tuple[Tensor, Tensor]:
+    """The gradient for Y, and each tensor's gradient for M, which is empty for a name."""
+    layout = choose_layout(Y, observed, M, model, tol)
+    problems = layout.to_problems(Y)
+    batch = with_warm_start(
+        layout.batch(problems, observed, layout.slack(problems)), layout, solution
+    )
+    for_X, for_objective = implicit.where_solved(converged, for_X, for_objective)
+    G, for_objective = layout.dual_to_problems(for_X), layout.each_problem(for_objective)
 
-    def prox(state: Tensor) -> Tensor:
-        return splitting.prox(state, tau, spectral.shrink)
+    splitting = batch.split(batch.basis(precision.widest(batch.Y.dtype, Y.device)))
+    Z, tau, *_ = first_point(batch, splitting)
+    aim = max(min(4 * tol, _RESIDUAL), precision.epsilon(Z.dtype) ** 0.5)
+    is_rough = batch.is_isometric and aim >= _SINGLE_RESIDUAL
+    dtype = (precision.fastest if is_rough else precision.widest)(batch.Y.dtype, Y.device)
+    derivative = ShrinkDerivative(splitting.slices_of(Z), tau[:, None] * splitting.weights, dtype)
+    V, W = splitting.dual(Z, splitting.prox(Z, tau, lambda *_: derivative.value), tau)
 
-    attainable = max(layout.tol, precision.epsilon(Z.dtype) ** 0.5)
-    root = implicit_root(lambda state: splitting.step(state, prox(state), tau), Z, attainable)
-    S = prox(root)
-    X = splitting.primal(S)
+    term = splitting.term
+    X = term.feasible(layout.to_problems(solution.X) / spread(term.scale, V))
+    tangent = Tangent(term, *splitting.data_point(Z, X, tau), dtype)
+    linear = batch.splitting(tangent, batch.basis(dtype))
+    U, w, v = _respond(linear, derivative, tau.to(precision.real_of(dtype)), G.to(dtype), aim)
 
-    # At a saddle point, only the explicit dependence of the Lagrangian on Y and M counts.
-    with torch.no_grad():
-        V, W = splitting.dual(Z, S, tau)
-    lagrangian = dot(W, splitting.analyse(X.detach())) + dot(V, term.Y)
-    lagrangian = lagrangian + term.with_data(term.Y.detach()).value(X.detach())
+    for_Y = layout.dual_from_problems(v + spread(for_objective, V) * V).to(Y.dtype)
+    if not isinstance(M, Tensor):
+        return for_Y, Y.new_empty(*Y.shape[:-3], 0)
+    for_M = _for_matrix(layout, splitting, spread(for_objective, W) * W - w, solution.X)
+    for_M -= _for_matrix(layout, splitting, W, _unscaled(U, layout, splitting))
+    if term.grows_with_M:  # as its Frobenius norm
+        slope = layout.total(term.scale * (for_objective * term.value(X) + dot(U.to(V.dtype), V)))
+        for_M = for_M + slope[..., None, None] * (M / M.norm() ** 2).to(Y.device)
+    return for_Y, (for_M if M.is_complex() else for_M.real).to(M)
 
-    X, objective = layout.from_problems(X * spread(scale, X)), layout.total(lagrangian * scale)
-    X = with_gradient_of(result.X, X, result.converged)
-    objective = with_gradient_of(result.objective, objective, result.converged)
-    return replace(result, X=X, objective=objective)
+
+def _respond(
+    linear: Splitting, derivative: ShrinkDerivative, tau: Tensor, G: Tensor, aim: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """U, w and the gradient for the data: a fixed point of the splitting's linearised step."""
+
+    def prox(Z: Tensor) -> Tensor:
+        return linear.prox(Z, tau, lambda slices, _: derivative(slices))
+
+    push = linear.lift_dual(spread(tau, G) * G)
+    target = linear.step(push, torch.zeros_like(push), tau)
+    Z = implicit.solve_linearised(lambda Z: linear.step(Z, prox(Z), tau), target, aim)
+    S = prox(Z)
+    w = linear.slices_of(Z - S) / spread(tau, Z)
+    return linear.primal(S), w, linear.term.seen * (G - linear.synthesise(w))
+
+
+def _unscaled(U: Tensor, layout: Layout, splitting: Splitting) -> Tensor:
+    return layout.from_problems(U * spread(splitting.term.scale, U))
+
+
+def _for_matrix(layout: Layout, splitting: Splitting, W: Tensor, X: Tensor) -> Tensor:
+    """The gradient of ⟨W, AX⟩ in M, for each tensor."""
+    domain, X = layout.domain, X.reshape(-1, *layout.shape[-3:])
+    parts = torch.stack([difference(X, axis - 3) for axis in layout.model.smooth] or [X], 1)
+    slices = layout.gather_slices(splitting.unweighted(W)).flatten(-2)
+    rows = (slices @ parts.flatten(2, 3).to(slices.dtype).conj()).sum(1)
+    if domain.halved:
+        is_kept = [domain.kept[place] == row for row, place in enumerate(domain.source)]
+        rows = rows[:, list(domain.source)]
+        rows = torch.where(torch.tensor(is_kept, device=X.device)[:, None], rows, rows.conj())
+    return rows.reshape(*layout.shape[:-3], domain.n3, domain.n3)

@@ -28,10 +28,10 @@ _SMOOTH_MARGIN = 0.1
 class Batch(PerItem):
     """Problems `(items, n1, n2, n3)`, and the `slack` by which the bounds of each may differ.
 
-    `guess` is a warm start's X, and `Z` and `tau` are its state.
+    `guess` is a warm start's X, `W` its unweighted subgradient, and `tau` its step size.
     """
 
-    per_item = ("Y", "observed", "slack", "guess", "Z", "tau")
+    per_item = ("Y", "observed", "slack", "guess", "W", "tau")
 
     Y: Tensor
     observed: Tensor
@@ -41,14 +41,14 @@ class Batch(PerItem):
     splitting: Callable[..., Splitting]
     is_isometric: bool
     guess: Tensor | None = None
-    Z: Tensor | None = None
+    W: Tensor | None = None
     tau: Tensor | None = None
 
-    def split(self, basis: Basis, differentiable: bool) -> Splitting:
+    def split(self, basis: Basis) -> Splitting:
         """The splitting of the scaled problems, in the precision of `basis` and on its ranks."""
         Y, observed = (basis.ranks.share(part, 1) for part in (self.Y, self.observed))
         term = self.model.term(Y.to(basis.domain.dtype), observed, basis, self.model.level)
-        return self.splitting(term, basis, differentiable)
+        return self.splitting(term, basis)
 
 
 @dataclass
@@ -94,6 +94,39 @@ class Layout:
     def from_problems(self, X: Tensor) -> Tensor:
         return X.to(self.domain.result_dtype).reshape(self.shape)
 
+    def dual_to_problems(self, G: Tensor) -> Tensor:
+        """For a gradient, which pairs with `to_problems(X)` under `total`."""
+        return self.to_problems(G)
+
+    def dual_from_problems(self, G: Tensor) -> Tensor:
+        return self.from_problems(G)
+
+    def gather_slices(self, W: Tensor) -> Tensor:
+        """Each problem's slices as those of each tensor: `(tensors, parts, slices, n1, n2)`."""
+        return W
+
+    def deal_slices(self, W: Tensor) -> Tensor:
+        return W
+
+    def to_start(self, W: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """The `dual` and `step_sizes` of a `Start`, whose shapes and meaning no layout changes."""
+        domain, batch = self.domain, self.shape[:-3]
+        dual = domain.from_slices(self.gather_slices(W).mul_(domain.row_norms()[:, None, None]))
+        sizes = self.by_tensor(tau) / domain.row_norms() ** (2 * self.by_slices)
+        sizes = domain.real_result(domain.for_all_slices(sizes.expand(*batch, domain.count)))
+        return dual.reshape(*batch, *dual.shape[1:]), sizes
+
+    def from_start(self, dual: Tensor, step_sizes: Tensor) -> tuple[Tensor, Tensor]:
+        domain, norms = self.domain, self.domain.row_norms()
+        W = domain.to_slices(dual.reshape(-1, *dual.shape[-4:])).div_(norms[:, None, None])
+        sizes = step_sizes.reshape(-1, domain.n3)
+        tau = sizes[:, domain.kept] * norms**2 if self.by_slices else sizes.mean(1)
+        return self.deal_slices(W), tau.flatten()
+
+    def each_problem(self, values: Tensor) -> Tensor:
+        """Repeat one value per tensor for each of its problems."""
+        return values.flatten().repeat_interleave(self.domain.count if self.by_slices else 1)
+
     def by_tensor(self, values: Tensor) -> Tensor:
         """`(problems,) -> (..., problems of each tensor)`."""
         return values.reshape(*self.shape[:-3], self.domain.count if self.by_slices else 1)
@@ -116,15 +149,33 @@ class BySlices(Layout):
         if self.model.smooth:  # the differences may be far smaller than the data
             share = _ROUNDING * precision.epsilon(problems.dtype)
         # A slice's largest entry is at most its nuclear norm, so the slack adds up to its share.
-        sizes = torch.linalg.vector_norm(problems.detach(), torch.inf, dim=(1, 2, 3))
+        sizes = torch.linalg.vector_norm(problems, torch.inf, dim=(1, 2, 3))
         return (share * self.total(sizes) / self.domain.n3).repeat_interleave(self.domain.count)
 
     def to_problems(self, X: Tensor) -> Tensor:
         return self.domain.to_slices(X.reshape(-1, *self.shape[-3:])).flatten(0, 1)[..., None]
 
     def from_problems(self, X: Tensor) -> Tensor:
-        slices = X[..., 0].unflatten(0, (-1, self.domain.count))
+        slices = self._narrowed(X[..., 0]).unflatten(0, (-1, self.domain.count))
         return self.domain.from_slices(slices).reshape(self.shape)
+
+    def dual_to_problems(self, G: Tensor) -> Tensor:
+        tensors = G.to(self.domain.dtype).reshape(-1, *self.shape[-3:])
+        return self.domain.dual_to_slices(tensors).flatten(0, 1)[..., None]
+
+    def dual_from_problems(self, G: Tensor) -> Tensor:
+        slices = self._narrowed(G[..., 0]).unflatten(0, (-1, self.domain.count))
+        return self.domain.dual_from_slices(slices).reshape(self.shape)
+
+    def gather_slices(self, W: Tensor) -> Tensor:
+        return W[:, :, 0].unflatten(0, (-1, self.domain.count)).transpose(1, 2)
+
+    def deal_slices(self, W: Tensor) -> Tensor:
+        return W.transpose(1, 2).flatten(0, 1)[:, :, None]
+
+    def _narrowed(self, slices: Tensor) -> Tensor:
+        real = self.domain.real_dtype
+        return slices.to(precision.complex_of(real) if slices.is_complex() else real)
 
     def total(self, values: Tensor) -> Tensor:
         return self.domain.sum_over_slices(self.by_tensor(values))

@@ -83,7 +83,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         Z, rough = run.best.Z, None
         if self.is_rough:
             term = problem.term.with_data(problem.term.Y.to(self.basis.domain.dtype))
-            rough = self.batch.splitting(term, self.basis, False)
+            rough = self.batch.splitting(term, self.basis)
         state = _State(run.best, problem, rough, paths.shrinker(self.path, self.tol))
         memory = 0 if self.is_rough else min(MEMORY, _ACCELERATION_BYTES // (2 * Z.nbytes + 1))
         state.memory = -int(self.ranks.max(torch.tensor(-memory, device=Z.device)))

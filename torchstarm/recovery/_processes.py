@@ -11,15 +11,24 @@ from torch import Tensor
 from torchstarm.transforms._basis import Shards
 
 
+def name_of(group: Any) -> str | None:
+    """An operator takes a process group by its name."""
+    if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(
+            "group must be a process group that this process belongs to, such as "
+            f"torch.distributed.group.WORLD after init_process_group, got {group!r}"
+        )
+    return None if group is None else group.group_name
+
+
+def group_named(name: Any) -> Any:
+    return None if name is None else dist.distributed_c10d._resolve_process_group(name)
+
+
 class Processes(Shards):
     """Every rank must make the same calls in the same order."""
 
     def __init__(self, group: Any, device: torch.device) -> None:
-        if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
-            raise TypeError(
-                "group must be a process group that this process belongs to, such as "
-                f"torch.distributed.group.WORLD after init_process_group, got {group!r}"
-            )
         self._group, self._device = group, device
         self.rank, self.count = group.rank(), group.size()
 

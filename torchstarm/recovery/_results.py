@@ -1,20 +1,28 @@
 """What `complete` and `robust_pca` return."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchstarm._iterative import status
+from torchstarm._iterative import results, status
 from torchstarm._iterative.status import Statuses
 
 
 @dataclass(frozen=True)
 class Start:
-    """What a later solve resumes from: the state (Z, τ) if it fits, and otherwise X."""
+    """What a later solve resumes from, and what gradients are computed from.
+
+    None of it is transformed, so it still fits when M has moved a little.
+
+    Attributes:
+        dual: `(..., parts, n1, n2, n3)`, the norm's subgradient at X or at each of its differences.
+        step_sizes: `(..., n3)`, the τ of each slice.
+    """
 
     X: Tensor
-    Z: Tensor | None = None
-    tau: Tensor | None = None
+    dual: Tensor | None = None
+    step_sizes: Tensor | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,6 +45,9 @@ class Certificate:
     converged: Tensor
     iterations: Tensor
 
+    if not TYPE_CHECKING:
+        status = results.status_field()
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Certified(Certificate):
@@ -45,6 +56,9 @@ class Certified(Certificate):
     history: Tensor
     """`(checks, 2)`: the iteration, and the worst estimated gap at that time."""
     _start: Start = field(kw_only=True)
+
+    if not TYPE_CHECKING:
+        history = results.history_field()
 
     def _summary(self, **answer: Tensor) -> str:
         numbers = {"objective": self.objective, "gap": self.gap, "iterations": self.iterations}

@@ -5,10 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.loop import Run
+from torchstarm._iterative.loop import BestT, Run
 from torchstarm._iterative.options import Options
 from torchstarm.recovery._layout import Batch, Layout
-from torchstarm.recovery._method import Best
 from torchstarm.recovery._processes import Processes
 from torchstarm.transforms._basis import Basis, ShardedBasis, Shards
 from torchstarm.transforms._transform import name_or_matrix
@@ -20,7 +19,9 @@ def meet_ranks(Y: Tensor, observed: Tensor, layout: Layout, options: Options) ->
         return Shards()
     ranks = Processes(options.group, Y.device)
     asked = layout.model, options.tol, options.max_iter, options.kernel, options.warm_start is None
-    ranks.check_same(Y=Y, mask=observed, M=name_or_matrix(layout.M), options=asked)
+    ranks.check_same(
+        Y=Y, mask=observed, M=name_or_matrix(layout.M), options=(*asked, options.polish)
+    )
     return ranks
 
 
@@ -38,7 +39,7 @@ def own_part(batch: Batch, layout: Layout, ranks: Shards) -> Batch:
     return batch.select(slice(ranks.rank, None, ranks.count))
 
 
-def whole_run(run: Run[Best], batch: Batch, layout: Layout, ranks: Shards) -> Run[Best]:
+def whole_run(run: Run[BestT], batch: Batch, layout: Layout, ranks: Shards) -> Run[BestT]:
     """The run of the whole `batch`, from that of `own_part`."""
     if not _is_dealt(batch, layout, ranks):
         return run

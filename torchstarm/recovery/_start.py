@@ -6,44 +6,54 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import as_tensor, check_finite
+from torchstarm._inputs import check_finite
 from torchstarm._iterative.items import or_one, spread
 from torchstarm.kernels import paths
 from torchstarm.recovery._layout import Batch, Layout
 from torchstarm.recovery._method import Best
 from torchstarm.recovery._models.exact import Exact
-from torchstarm.recovery._results import Certified, Start
+from torchstarm.recovery._results import Start
 from torchstarm.recovery._splittings.isometric import Splitting
 
 
-def with_warm_start(batch: Batch, layout: Layout, warm_start: Any) -> Batch:
-    if warm_start is None:
+def with_warm_start(batch: Batch, layout: Layout, start: Start | None) -> Batch:
+    if start is None:
         return batch
-    is_result = isinstance(warm_start, Certified)
-    start = warm_start._start if is_result else Start(as_tensor(warm_start, "warm_start"))
-    X = start.X.detach().to(batch.Y.device)
-    if X.shape != layout.shape:
-        raise ValueError(f"warm_start has shape {tuple(X.shape)}, but Y has {tuple(layout.shape)}")
-    check_finite(X, "warm_start")
-    guess = layout.to_problems(X if layout.domain.dtype.is_complex else X.real)
-    if start.Z is None or len(start.Z) != len(guess):
-        return replace(batch, guess=guess)
-    return replace(batch, guess=guess, Z=start.Z, tau=start.tau)
+    check_finite(start.X, "warm_start")
+    batch = replace(batch, guess=layout.to_problems(start.X))
+    if start.dual is None or start.step_sizes is None:
+        return batch
+    W, tau = layout.from_start(start.dual, start.step_sizes)
+    return replace(batch, W=W, tau=tau)
+
+
+def from_first_format(start: Any, observed: Tensor, layout: Layout) -> Start:
+    """A `Start` as the first release pickled it: with the splitting's own state `Z` and `tau`."""
+    X = layout.to_problems(start.X.to(observed.device))
+    batch = layout.batch(X, observed, layout.slack(X))
+    splitting = batch.split(batch.basis(X.dtype))
+    Z, primal = splitting.slices_of(start.Z.to(X.device)), splitting.analyse(X)
+    if (Z.shape, Z.is_complex()) != (primal.shape, primal.is_complex()):
+        return Start(start.X)
+    tau = start.tau.to(splitting.weights)
+    W = splitting.unweighted((Z - primal).to(primal.dtype) / spread(tau, Z))
+    return Start(start.X, *layout.to_start(W, tau))
 
 
 def first_point(batch: Batch, splitting: Splitting) -> Best:
     """The state to start from, with no bounds yet."""
     term, scale = splitting.term, splitting.term.scale
     if batch.guess is None:
-        Z = splitting.lift(_rough_fill(term))
+        X = _rough_fill(term)
     else:
         guess = term.ranks.share(batch.guess, 1).to(term.Y.dtype)
-        Z = splitting.lift(term.feasible(guess / spread(scale, guess)))
-    kind = splitting.whole_planes(), *Z.shape[2:], Z.is_complex()
-    if batch.Z is None or batch.tau is None or (*batch.Z.shape[1:], batch.Z.is_complex()) != kind:
+        X = term.feasible(guess / spread(scale, guess))
+    if batch.W is None or batch.tau is None:
+        Z = splitting.lift(X)
         tau = _first_step_size(splitting, Z)
     else:
-        Z, tau = splitting.own_state(batch.Z.to(Z)) / spread(scale, Z), batch.tau.to(scale) / scale
+        W, tau = term.ranks.share(batch.W, 2).flatten(1, 2), batch.tau.to(scale) / scale
+        Z = splitting.lift(X, W * (tau[:, None] * splitting.weights)[..., None, None])
     upper, lower = torch.full_like(tau, torch.inf), torch.zeros_like(tau)
     return Best(Z, tau, torch.zeros_like(term.Y), upper, lower, batch.slack / scale)
 
@@ -61,11 +71,12 @@ def _rough_fill(term: Exact) -> Tensor:
 
 def _first_step_size(splitting: Splitting, Z: Tensor) -> Tensor:
     """A τ that is typical of the slices' singular values, larger when fewer values are observed."""
-    slices = Z[:, : len(splitting.weights)]
+    slices = splitting.slices_of(Z)
     typical = splitting.ranks.gather(paths.typical_singular_values(slices) / splitting.weights)
     term = splitting.term
     share = term.observed_count() / (term.ranks.total(term.Y.shape[1]) * term.Y.shape[2:].numel())
-    size = torch.maximum(typical.median(1).values, 1e-3 * typical.mean(1))
+    middle = typical.sort(1).values[:, (typical.shape[1] - 1) // 2]
+    size = torch.maximum(middle, 1e-3 * typical.mean(1))
     return or_one(size / or_one(share).sqrt())
 
 

@@ -14,6 +14,7 @@ from torchstarm.recovery._imputation.task import Fit, Task, across, named, princ
 from torchstarm.recovery._layout import choose_layout
 from torchstarm.recovery._models import Model
 from torchstarm.recovery._pipeline import solve
+from torchstarm.recovery._results import Start
 from torchstarm.recovery._start import with_warm_start
 from torchstarm.transforms._transform import TransformLike
 
@@ -108,7 +109,8 @@ def _complete(
     Y, known = as_observed(Y, known)
     layout = choose_layout(Y, known, M, Model("impute", smooth=smooth), options.tol)
     problems = layout.to_problems(Y)
-    batch = with_warm_start(layout.batch(problems, known, layout.slack(problems)), layout, start)
+    batch = layout.batch(problems, known, layout.slack(problems))
+    batch = with_warm_start(batch, layout, Start(start))
     run = solve(batch, replace(options, tol=layout.aim), Progress("impute", 1, False))
     return torch.where(known, Y, layout.from_problems(run.best.X)), bool(
         (run.codes == MAX_ITER).any()

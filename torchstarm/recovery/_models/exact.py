@@ -1,6 +1,7 @@
 """Observed values are kept. The other models override what differs from this one."""
 
 import copy
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -19,19 +20,20 @@ class Exact(PerItem):
         scale: a power of two near each item's largest value, so that dividing by it is exact.
         seen: 1 where observed, else 0. Products with it are far faster than `torch.where`.
         size: the term's own number, per item.
+        grows_with_M: whether `size` is in proportion to the Frobenius norm of M.
     """
 
     per_item = ("Y", "scale", "seen", "free", "size")
-    keeps_observed = True
+    keeps_observed, grows_with_M = True, False
 
     def __init__(self, Y: Tensor, observed: Tensor, basis: Basis, level: float) -> None:
         self.ranks, self.seen = basis.ranks, observed.to(precision.real_of(Y.dtype))
-        self.scale = or_one(self.ranks.largest(as_rows(Y.detach()).abs())).log2().floor().exp2()
+        self.scale = or_one(self.ranks.largest(as_rows(Y).abs())).log2().floor().exp2()
         self.Y, self.free = Y / spread(self.scale, Y), 1 - self.seen
         self.size = self._size_for(level, basis)
 
     def with_data(self, Y: Tensor) -> Self:
-        """The term for the same data in another precision, or without their gradient."""
+        """The term for the same data in another precision."""
         term, real = copy.copy(self), precision.real_of(Y.dtype)
         term.Y, term.size = Y, self.size.to(real)
         term.seen, term.free = self.seen.to(real), self.free.to(real)
@@ -40,6 +42,10 @@ class Exact(PerItem):
     def prox(self, X: Tensor, tau: Tensor) -> Tensor:
         """The minimiser of τ·f plus half the squared distance to X."""
         return torch.addcmul(self.Y, self.free, X)
+
+    def prox_derivative(self, X: Tensor, tau: Tensor) -> Callable[[Tensor], Tensor]:
+        """From a small change of X to that of `prox`."""
+        return self.free.mul
 
     def feasible(self, X: Tensor) -> Tensor:
         """The nearest point where f is finite."""

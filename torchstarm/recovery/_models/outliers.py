@@ -1,5 +1,7 @@
 """Observed values may move by any amount, at a price: robust PCA."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -13,8 +15,22 @@ class Outliers(Exact):
 
     keeps_observed = False
 
+    def __init__(self, Y: Tensor, observed: Tensor, basis: Basis, level: float) -> None:
+        super().__init__(Y, observed, basis, level)
+        self.grows_with_M = not level
+
     def prox(self, X: Tensor, tau: Tensor) -> Tensor:
         return X - _clip(self._misfit(X), spread(tau * self.size, X))
+
+    def prox_derivative(self, X: Tensor, tau: Tensor) -> Callable[[Tensor], Tensor]:
+        misfit, limit = self._misfit(X), spread(tau * self.size, X)
+        is_outlier = misfit.abs() > limit
+        moves = self.free + is_outlier
+        if not X.is_complex():
+            return moves.mul
+        # The clipped misfit turns with the outlier.
+        across, share = 1j * misfit.sgn(), torch.where(is_outlier, limit / misfit.abs(), 0)
+        return lambda change: moves * change - share * (across.conj() * change).real * across
 
     def feasible(self, X: Tensor) -> Tensor:
         return X

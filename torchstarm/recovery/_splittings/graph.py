@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import or_one, spread
-from torchstarm.kernels import decompositions, precision
+from torchstarm.kernels import decompositions, elimination, precision
 from torchstarm.recovery._models.exact import Exact
 from torchstarm.recovery._splittings.isometric import Shrink, Splitting
 from torchstarm.transforms._basis import Basis, Shards
@@ -21,23 +21,15 @@ from torchstarm.transforms._fast import dct_matrix
 class GraphSplitting(Splitting):
     """`axes` are the axes of `(n1, n2, n3)` to take first differences along; none leaves X."""
 
-    def __init__(
-        self,
-        term: Exact,
-        basis: Basis,
-        differentiable: bool,
-        axes: tuple[int, ...],
-        isometric: bool,
-    ) -> None:
-        super().__init__(term, basis, differentiable)
-        self._axes, self._shape = axes, term.Y.shape[1:]
-        self.weights = basis.weights.repeat(len(axes) or 1)
+    def __init__(self, term: Exact, basis: Basis, axes: tuple[int, ...], isometric: bool) -> None:
+        super().__init__(term, basis)
+        self._axes, self._shape, self.parts = axes, term.Y.shape[1:], len(axes) or 1
+        self.weights = basis.weights.repeat(self.parts)
         self._n1 = self.ranks.total(self._shape[0])
-        with torch.no_grad():
-            gram = None if isometric and 2 not in axes else basis.gram()
-            self._rho = 1.0 if isometric or gram is None else _copy_weight(gram)
-            self._solve = _NormalEquations(term.Y, axes, gram, self._rho, self.ranks)
-            self._solve_singular = _NormalEquations(term.Y, axes, gram, 0, self.ranks)
+        gram = None if isometric and 2 not in axes else basis.gram()
+        self._rho = 1.0 if isometric or gram is None else _copy_weight(gram)
+        self._solve = _NormalEquations(term.Y, axes, gram, self._rho, self.ranks)
+        self._solve_singular = _NormalEquations(term.Y, axes, gram, 0, self.ranks)
 
     def analyse(self, X: Tensor) -> Tensor:
         slices = self.basis.forward(X)
@@ -47,60 +39,7 @@ class GraphSplitting(Splitting):
         ]
         return torch.cat(parts, 1) if parts else slices
 
-    def lift(self, X: Tensor) -> Tensor:
-        return self._join(self.analyse(X), X)
-
-    def prox(self, Z: Tensor, tau: Tensor, shrink: Shrink) -> Tensor:
-        slices, X = self._split(Z)
-        return self._join(super().prox(slices, tau, shrink), self.term.prox(X, tau / self._rho))
-
-    def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
-        slices, copy = self._split(torch.lerp(Z, S, 2.0))
-        X = self._solve(self._synthesise(slices) + self._rho * copy)
-        if self.differentiable:  # one refinement carries the derivative in M that `_solve` lacks
-            slope = self._synthesise(slices - self.analyse(X)) + self._rho * (copy - X)
-            X = X + self._solve(slope)
-        return self.lift(X) - S
-
-    def primal(self, S: Tensor) -> Tensor:
-        slices, X = self._split(S)
-        if self._axes and not self.term.keeps_observed:
-            # If noise explains all variation, the optimum is 0: only an exact constant has no gap.
-            is_flat = spread(self.ranks.norm(slices.detach()) == 0, X)
-            X = torch.where(is_flat, self._mean(X, torch.ones_like(self.term.seen)), X)
-        return self.term.feasible(X)
-
-    def dual(self, Z: Tensor, S: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        W, copy = self._split((Z - S) / spread(tau, Z))
-        V = self.term.dual_feasible(-self._rho * copy)
-        if self._axes:  # differences ignore constants, so V must be orthogonal to them
-            V = V - self.term.seen * self._mean(V, self.term.seen)
-        return V, W + self.analyse(self._solve_singular(V - self._synthesise(W)))
-
-    def whole_planes(self) -> int:
-        return super().whole_planes() * (len(self._axes) or 1) + self._shape[-1]
-
-    def whole_state(self, Z: Tensor) -> Tensor:
-        slices, copy = self._stored(Z)
-        parts = [self.ranks.join(part, 1) for part in slices.tensor_split(len(self._axes) or 1, 1)]
-        return torch.cat([*parts, self._as_planes(self.ranks.join(copy, 1))], 1)
-
-    def own_state(self, whole: Tensor) -> Tensor:
-        _, n2, n3 = self._shape
-        parts = whole[:, :-n3].tensor_split(len(self._axes) or 1, 1)
-        copy = self.ranks.share(whole[:, -n3:].reshape(len(whole), self._n1, n2, n3), 1)
-        return torch.cat([*(self.ranks.share(part, 1) for part in parts), self._as_planes(copy)], 1)
-
-    def _mean(self, X: Tensor, where: Tensor) -> Tensor:
-        """The mean along the smooth axes of an X that is zero outside `where`."""
-        axes = [axis + 1 for axis in self._axes]
-        total, count = (part.sum(axes, keepdim=True) for part in (X, where.expand(X.shape)))
-        if 0 in self._axes:
-            total, count = self.ranks.sum(total), self.ranks.sum(count)
-        return total / or_one(count)
-
-    def _synthesise(self, slices: Tensor) -> Tensor:
-        """The adjoint of `analyse`."""
+    def synthesise(self, slices: Tensor) -> Tensor:
         if not self._axes:
             return self.basis.adjoint(slices)
         parts = dict(zip(self._axes, slices.tensor_split(len(self._axes), 1), strict=True))
@@ -110,11 +49,53 @@ class GraphSplitting(Splitting):
             terms.append(_difference_adjoint(self.basis.adjoint(parts[2]), -1))
         return sum(terms[1:], terms[0])
 
+    def lift(self, X: Tensor, dual: Tensor | None = None) -> Tensor:
+        copy = X if dual is None else X - self.synthesise(dual) / self._rho
+        return self._join(super().lift(X, dual), copy)
+
+    def lift_dual(self, G: Tensor) -> Tensor:
+        return self._join(torch.zeros_like(self.analyse(G)), G / self._rho)
+
+    def data_point(self, Z: Tensor, X: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        return self._split(Z)[1], tau / self._rho
+
+    def prox(self, Z: Tensor, tau: Tensor, shrink: Shrink) -> Tensor:
+        slices, X = self._split(Z)
+        return self._join(super().prox(slices, tau, shrink), self.term.prox(X, tau / self._rho))
+
+    def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
+        slices, copy = self._split(torch.lerp(Z, S, 2.0))
+        return self.lift(self._solve(self.synthesise(slices) + self._rho * copy)) - S
+
+    def primal(self, S: Tensor) -> Tensor:
+        slices, X = self._split(S)
+        if self._axes and not self.term.keeps_observed:
+            # If noise explains all variation, the optimum is 0: only an exact constant has no gap.
+            is_flat = spread(self.ranks.norm(slices) == 0, X)
+            X = torch.where(is_flat, self._mean(X, torch.ones_like(self.term.seen)), X)
+        return self.term.feasible(X)
+
+    def dual(self, Z: Tensor, S: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        W, copy = self._split((Z - S) / spread(tau, Z))
+        V = self.term.dual_feasible(-self._rho * copy)
+        if self._axes:  # differences ignore constants, so V must be orthogonal to them
+            V = V - self.term.seen * self._mean(V, self.term.seen)
+        return V, W + self.analyse(self._solve_singular(V - self.synthesise(W)))
+
+    def _mean(self, X: Tensor, where: Tensor) -> Tensor:
+        """The mean along the smooth axes of an X that is zero outside `where`."""
+        axes = [axis + 1 for axis in self._axes]
+        total, count = (part.sum(axes, keepdim=True) for part in (X, where.expand(X.shape)))
+        if 0 in self._axes:
+            total, count = self.ranks.sum(total), self.ranks.sum(count)
+        return total / or_one(count)
+
     def _join(self, slices: Tensor, X: Tensor) -> Tensor:
         return torch.cat([slices, self._as_planes(self._rho**0.5 * X)], 1)
 
     def _split(self, Z: Tensor) -> tuple[Tensor, Tensor]:
-        slices, copy = self._stored(Z)
+        slices, planes = Z.tensor_split([len(self.weights)], 1)
+        copy = planes.flatten(1)[:, : self._shape.numel()].reshape(len(Z), *self._shape)
         return slices, (copy if self.term.Y.is_complex() else copy.real) / self._rho**0.5
 
     def _as_planes(self, X: Tensor) -> Tensor:
@@ -125,14 +106,10 @@ class GraphSplitting(Splitting):
             entries = torch.nn.functional.pad(entries, (0, missing))
         return entries.reshape(items, planes, self._n1, n2)
 
-    def _stored(self, Z: Tensor) -> tuple[Tensor, Tensor]:
-        slices, planes = Z.tensor_split([len(self.weights)], 1)
-        return slices, planes.flatten(1)[:, : self._shape.numel()].reshape(len(Z), *self._shape)
-
 
 def _copy_weight(gram: Tensor) -> float:
     """ρ, the weight of the copy of X: the geometric mean of the eigenvalues of KᴴK."""
-    factor, failure = torch.linalg.cholesky_ex(gram)
+    factor, failure = elimination.cholesky(gram, upper=False)
     if failure:
         raise ValueError(
             "M is too close to singular for this model: with unit rows, its condition number must "
@@ -186,7 +163,7 @@ def _tube_pencil(gram: Tensor, axes: tuple[int, ...], shift: float) -> tuple[Ten
     unit = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
     D = difference(unit, -2) * (2 in axes)
     along_tubes = D.mH @ gram @ D + shift * unit
-    whitening = torch.linalg.solve_triangular(torch.linalg.cholesky(gram), unit, upper=False)
+    whitening = decompositions.cholesky_with_inverse(gram)[1]
     values, vectors = decompositions.eigh(whitening @ along_tubes @ whitening.mH)
     if not shift:
         values[:1].zero_()  # the constants, which rounding would otherwise blow up

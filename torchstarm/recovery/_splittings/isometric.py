@@ -18,33 +18,48 @@ _OBJECTIVE_ACCURACY = 1e-9
 
 
 class Splitting(PerItem):
-    """Its step applies f's prox to the tensor itself.
-
-    With `differentiable`, `step` has the right derivative in M too, in every direction.
-    """
+    """Its step applies f's prox to the tensor itself. It sums the norms of `parts` tensors."""
 
     per_item: ClassVar[tuple[str, ...]] = ("term",)
+    parts = 1
 
-    def __init__(self, term: Exact, basis: Basis, differentiable: bool = False) -> None:
-        self.term, self.basis, self.differentiable = term, basis, differentiable
+    def __init__(self, term: Exact, basis: Basis) -> None:
+        self.term, self.basis = term, basis
         self.weights, self.ranks = basis.weights, basis.ranks
 
     def analyse(self, X: Tensor) -> Tensor:
         """The slices whose nuclear norms are summed."""
         return self.basis.forward(X)
 
-    def lift(self, X: Tensor) -> Tensor:
-        """The state of a primal point with no dual part."""
-        return self.analyse(X)
+    def synthesise(self, slices: Tensor) -> Tensor:
+        """The adjoint of `analyse`."""
+        return self.basis.adjoint(slices)
+
+    def lift(self, X: Tensor, dual: Tensor | None = None) -> Tensor:
+        """The state of a primal point, with τ times a subgradient as its `dual` part."""
+        return self.analyse(X) if dual is None else self.analyse(X) + dual
+
+    def lift_dual(self, G: Tensor) -> Tensor:
+        """A state whose inner product with every `lift(X)` is ⟨G, X⟩."""
+        return self.basis.inverse_adjoint(G)
+
+    def slices_of(self, Z: Tensor) -> Tensor:
+        """The part of a state that is shrunk."""
+        return Z[:, : len(self.weights)]
+
+    def unweighted(self, W: Tensor) -> Tensor:
+        """`(items, parts, slices, n1, n2)`, in which a subgradient has spectral norm 1."""
+        return (W / self.weights[:, None, None]).unflatten(1, (self.parts, -1))
+
+    def data_point(self, Z: Tensor, X: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """The arguments of f's prox at a solution, which has the state Z and the tensor X."""
+        return 2 * X - self.basis.inverse(Z), tau
 
     def prox(self, Z: Tensor, tau: Tensor, shrink: Shrink) -> Tensor:
         return shrink(Z, tau[:, None] * self.weights)
 
     def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
-        if self.differentiable:
-            reflected = self.basis.inverse(S) - self.basis.adjoint(Z - S)
-        else:
-            reflected = self.basis.inverse(torch.lerp(Z, S, 2.0))
+        reflected = self.basis.inverse(torch.lerp(Z, S, 2.0))
         return self.basis.forward(self.term.prox(reflected, tau)) - S
 
     def primal(self, S: Tensor) -> Tensor:
@@ -68,18 +83,6 @@ class Splitting(PerItem):
         value = self.ranks.dot(V, self.term.Y) - self.term.dual_penalty(V)
         lower = value / or_one(torch.maximum(dual_norm, self.term.dual_floor(V)))
         return X, upper, lower.clamp_min(0)
-
-    def whole_planes(self) -> int:
-        """How many matrices `whole_state` has per item."""
-        return self.basis.domain.count
-
-    def whole_state(self, Z: Tensor) -> Tensor:
-        """The state as a single process would hold it."""
-        return self.ranks.join(Z, 1)
-
-    def own_state(self, whole: Tensor) -> Tensor:
-        """The inverse of `whole_state`."""
-        return self.ranks.share(whole, 1)
 
     def _dual_from(self, W: Tensor) -> tuple[Tensor, Tensor]:
         V = self.term.dual_feasible(self.basis.adjoint(W))

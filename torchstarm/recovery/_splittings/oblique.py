@@ -18,13 +18,12 @@ class ObliqueSplitting(Splitting):
 
     per_item = ("term", "_fits")
 
-    def __init__(self, term: Exact, basis: Basis, differentiable: bool = False) -> None:
-        super().__init__(term, basis, differentiable)
-        with torch.no_grad():
-            free = term.free.expand(term.Y.shape)
-            both_free = free[..., :, None] * free[..., None, :]
-            normal = basis.gram() * both_free + torch.diag_embed(1 - free)
-            self._fits = elimination.inv(normal)[0] * both_free
+    def __init__(self, term: Exact, basis: Basis) -> None:
+        super().__init__(term, basis)
+        free = term.free.expand(term.Y.shape)
+        both_free = free[..., :, None] * free[..., None, :]
+        normal = basis.gram() * both_free + torch.diag_embed(1 - free)
+        self._fits = elimination.inv(normal)[0] * both_free
 
     def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
         return self.basis.forward(self._nearest(2 * S - Z)) - S
@@ -37,8 +36,7 @@ class ObliqueSplitting(Splitting):
 
     def _nearest(self, slices: Tensor) -> Tensor:
         X = self.term.Y
-        # The second pass refines the first, and carries the derivative in M that `_fits` lacks.
-        for _ in range(2):
+        for _ in range(2):  # the second pass refines the first
             slope = self.basis.adjoint(slices - self.basis.forward(X))
             X = X + (self._fits @ slope[..., None])[..., 0]
         return X
