@@ -46,6 +46,7 @@ nav:
       - symmetry.md
       - sums-of-squares.md
       - learning.md
+      - unrolled.md
       - training.md
   - Scale:
       - devices.md

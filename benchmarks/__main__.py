@@ -11,7 +11,7 @@ from benchmarks.harness import MissingDataError
 
 NAMES = (
     *("completion", "admm", "linalg", "sdp", "sdplib", "layers", "learning"),
-    *("symmetry", "accuracy", "kernels", "scaling"),
+    *("unrolled", "symmetry", "accuracy", "kernels", "scaling"),
 )
 
 

@@ -226,6 +226,12 @@ _DIRECT = {
     "nn.PSDProjection[learned]": lambda d: d.placed(
         nn.PSDProjection(nn.LearnableTransform("dct", n3=N3)).float()
     )(d.A),
+    "nn.UnrolledCompletion": lambda d: nn.UnrolledCompletion("dct", device=d.device)(
+        d.Y, d.entries
+    ),
+    "nn.UnrolledCompletion[learned]": lambda d: d.placed(
+        nn.UnrolledCompletion(nn.LearnableTransform(d.Q, "invertible"), 2, device=d.device)
+    )(d.Y, d.entries),
     "nn.LearnableTransform": _learnable("orthogonal"),
     "nn.LearnableTransform[dft]": _learnable("row_orthogonal", "dft"),
     "nn.LearnableTransform[invertible]": _learnable("invertible"),

@@ -75,6 +75,9 @@ def modules():
     shared = learnable()
     model = torch.nn.Sequential(ts.nn.Linear(3, 3, shared), ts.nn.PSDProjection(shared))
     yield "Linear_then_PSDProjection", model, [A]
+    for kind in ("row_orthogonal", "invertible"):
+        layer = ts.nn.UnrolledCompletion(learnable(kind=kind), steps=3)
+        yield f"UnrolledCompletion_{kind}", layer, [A, random(3, 3, 3, seed=3) > -0.4]
     for backend in ("native", "cvxpylayers"):
         layer = ts.nn.Completion(learnable(), backend, tol=1e-9)
         yield f"Completion_{backend}", layer, [A, random(3, 3, 3, seed=3) > -0.4]

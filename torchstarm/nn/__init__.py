@@ -5,6 +5,7 @@ from torchstarm.nn._learn import learn_transform
 from torchstarm.nn._learnable import LearnableTransform
 from torchstarm.nn._learning_curve import LearningCurve
 from torchstarm.nn._solvers import SDP, Completion
+from torchstarm.nn._unrolled import UnrolledCompletion
 
 __all__ = [
     "SDP",
@@ -13,5 +14,6 @@ __all__ = [
     "LearningCurve",
     "Linear",
     "PSDProjection",
+    "UnrolledCompletion",
     "learn_transform",
 ]
