@@ -39,6 +39,19 @@ def test_lowers_the_completion_error_on_fresh_samples(masks, device):
     assert after < 0.7 * before
 
 
+@pytest.mark.parametrize("masks", ["entries", pytest.param("tubes", marks=pytest.mark.slow)])
+def test_the_unrolled_backend_lowers_that_layer_s_error_on_fresh_samples(masks, device):
+    options = {"observed": 0.7, "masks": masks, "max_iter": 40, "learning_rate": 0.15}
+    M = learn(samples(device=device), backend="unrolled", kind="row_orthogonal", **options)
+    fresh = samples(seed=1, device=device)
+    mask = random(12, 8, 8, 3 if masks == "entries" else 1, device=device, seed=2) < 0.5
+    layers = (ts.nn.UnrolledCompletion(T, device=device) for T in ("dct", M))
+    before, after = ((layer(fresh, mask) - fresh).norm() for layer in layers)
+    assert after < 0.7 * before
+    assert M.log_weights.any()
+    assert not M.matrix.requires_grad
+
+
 def test_a_low_rank_loss_finds_the_hidden_transform(device):
     M = learn(samples(device=device), loss=rank_one_error, max_iter=150)
     cosines = np.abs(reference.numpy(M.matrix) @ HIDDEN.T)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchstarm._inputs import TensorLike, check_choice, check_count, check_positive
 from torchstarm._iterative.progress import Progress
@@ -19,6 +19,7 @@ from torchstarm.nn import _samples
 from torchstarm.nn._learnable import LearnableTransform
 from torchstarm.nn._learning_curve import LearningCurve
 from torchstarm.nn._solvers import BACKENDS, Completion
+from torchstarm.nn._unrolled import UnrolledCompletion
 from torchstarm.transforms import Transform, from_data
 from torchstarm.transforms._transform import TransformLike
 
@@ -64,14 +65,15 @@ def learn_transform(
         observed: the fraction of each sample that the completion sees.
         initial: the M to start from, or `"data"` for U₃ᵀ of the training samples.
         kind: `"orthogonal"`, `"row_orthogonal"` or `"invertible"`, as for `LearnableTransform`.
-        backend: `"native"` or `"cvxpylayers"`, as for `Completion`.
+        backend: `"native"` or `"cvxpylayers"`, as for `Completion`. `"unrolled"` is far quicker,
+            and learns the M for an `UnrolledCompletion`, which need not suit `complete`.
         masks: whether `"entries"` or whole `"tubes"` are hidden.
         loss: `loss(batch, M)`, a scalar to lower in place of the completion error.
         validation: the fraction of the samples to hold out (at most 64), or samples of its own.
         batch_size: samples per step.
         learning_rate: Adam's first rate, which falls to zero along a cosine.
         patience: stop after this many validations, one every 10 steps, without a new best.
-        tol: the tolerance of each completion.
+        tol: the tolerance of each completion, unless it is `"unrolled"`.
         max_iter: the largest number of steps.
         time_limit: seconds after which no further step starts.
         warm_start: an earlier result to go on from, in place of `initial`.
@@ -94,7 +96,7 @@ def learn_transform(
     if not check_positive(observed, "observed") < 1:
         raise ValueError(f"observed must be a fraction in (0, 1), got {observed}")
     check_choice(masks, "masks", ("entries", "tubes"))
-    check_choice(backend, "backend", BACKENDS)
+    check_choice(backend, "backend", (*BACKENDS, "unrolled"))
     if loss is not None and not callable(loss):
         raise TypeError(f"loss must be a function of (batch, M), got {type(loss).__name__}")
     check_count(batch_size, "batch_size")
@@ -107,14 +109,15 @@ def learn_transform(
     data = _samples.gather(samples, "samples", max_iter * batch_size + _MOST_HELD_OUT)
     training, held_out = _samples.split(data, validation, _MOST_HELD_OUT, generator)
     M = _starting_transform(initial if warm_start is None else warm_start, kind, training)
-    if loss is None and masks == "tubes" and M.log_weights is not None:
+    is_convex = loss is None and backend != "unrolled"
+    if is_convex and masks == "tubes" and M.log_weights is not None:
         M.log_weights.requires_grad_(False)  # they have no effect, so Adam would follow rounding
 
     def objective_on(batch: Tensor) -> Callable[[], Tensor]:
         if loss is not None:
             return lambda: _as_scalar(loss(batch, M))
         mask = _samples.random_mask(batch, observed, masks, generator)
-        return lambda: _hidden_error(Completion(M, backend, tol=tol), batch, mask)
+        return lambda: _hidden_error(_completion(M, backend, tol, batch), batch, mask)
 
     objectives = map(objective_on, _samples.batches(training, batch_size, generator))
     in_time = itertools.takewhile(lambda _: time.monotonic() - started < seconds, objectives)
@@ -206,7 +209,13 @@ def _starting_transform(initial: TransformLike, kind: str, training: Tensor) -> 
     return LearnableTransform(initial, kind, n3=training.shape[-1]).to(training.device)
 
 
-def _hidden_error(layer: Completion, batch: Tensor, mask: Tensor) -> Tensor:
+def _completion(M: Transform, backend: str, tol: float, batch: Tensor) -> nn.Module:
+    if backend == "unrolled":
+        return UnrolledCompletion(M, device=batch.device, dtype=torch.float32)
+    return Completion(M, backend, tol=tol)
+
+
+def _hidden_error(layer: nn.Module, batch: Tensor, mask: Tensor) -> Tensor:
     """‖X − Y‖ / ‖Y‖ over the hidden values of the whole batch."""
     batch = batch.to(precision.at_least_single(batch.dtype))
     batch = batch / (batch.abs().max().item() or 1)
