@@ -12,7 +12,7 @@ from torchstarm._iterative import gmres as gmres_module
 from torchstarm._iterative import progress
 from torchstarm._iterative.anderson import Anderson
 from torchstarm._iterative.gmres import gmres
-from torchstarm._iterative.implicit import solve_linearised, with_gradient_of
+from torchstarm._iterative.implicit import solve_linearised
 
 
 def contractions(items, n, rate, device):
@@ -74,13 +74,6 @@ def test_a_backward_solve_that_fails_warns_and_stays_finite(device):
     target = torch.ones(1, 2, dtype=torch.float64, device=device)
     with pytest.warns(ts.ConvergenceWarning, match="backward solve stopped"):
         assert solve_linearised(torch.zeros_like, target, 1e-10).isfinite().all()
-
-
-def test_a_single_number_borrows_a_gradient():
-    x = torch.tensor(3.0, requires_grad=True)
-    value = with_gradient_of(torch.tensor(7.0), x**2, torch.tensor(True))
-    value.backward()
-    assert (value, x.grad) == (7, 6)
 
 
 @pytest.mark.parametrize(

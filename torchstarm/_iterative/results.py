@@ -58,7 +58,7 @@ def history_field() -> Any:
     def trimmed(history: Tensor) -> Tensor:
         if torch.compiler.is_compiling() or history.is_meta or history.ndim > 2:
             return history
-        unused = history[:, 0].isnan()
+        unused = history[:, 0] < 0
         return history[~unused] if unused.any() else history
 
     return decoded_field(trimmed)
@@ -70,11 +70,11 @@ def history_length(max_iter: int | None) -> int:
 
 
 def padded(history: Tensor, max_iter: int | None) -> Tensor:
-    """`history`, then rows of NaN up to `history_length`."""
+    """`history`, then rows of −1 up to `history_length`."""
     length, checks = history_length(max_iter), len(history)
     if checks > length:
         return history[torch.arange(1, length + 1, device=history.device) * checks // length - 1]
-    return torch.nn.functional.pad(history, (0, 0, 0, length - checks), value=torch.nan)
+    return torch.nn.functional.pad(history, (0, 0, 0, length - checks), value=-1)
 
 
 def detached(result: _Result) -> _Result:

@@ -61,6 +61,16 @@ def warn_if_short(solver: str, codes: Tensor, error: Tensor, tol: float, if_stal
             warn(f"{solver} {cause}{items} {reached}. {advice}", ConvergenceWarning)
 
 
+def warn_if_no_solution(statuses: list[Any]) -> None:
+    """For the SDP layer, whose caller sees X and no status."""
+    if failed := sum(status in (Status.infeasible, Status.unbounded) for status in statuses):
+        warn(
+            f"SDP: {failed} of {len(statuses)} problems are infeasible or unbounded, so their X "
+            "is no solution and has no gradient. ts.sdp.solve tells which and why.",
+            ConvergenceWarning,
+        )
+
+
 def summary(title: str, status: Statuses, **fields: Tensor) -> str:
     """A one-line `repr`: numbers as they are, a batch by its range, the rest by its shape."""
 

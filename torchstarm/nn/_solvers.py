@@ -2,20 +2,18 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchstarm import sdp
 from torchstarm._inputs import TensorLike, check_choice
 from torchstarm._iterative.results import detached
-from torchstarm._iterative.status import ConvergenceWarning
-from torchstarm._warnings import warn
 from torchstarm.kernels import tracing
 from torchstarm.nn import _cvxpylayers
 from torchstarm.nn._layers import Layer
 from torchstarm.recovery._api import complete
 from torchstarm.recovery._results import CompletionResult
+from torchstarm.sdp._api import solve_tensors
+from torchstarm.sdp._result import SDPResult
 from torchstarm.transforms._transform import TransformLike
 
 BACKENDS = ("native", "cvxpylayers")
@@ -116,6 +114,10 @@ class SDP(_SolverLayer):
         **options: keywords of `ts.sdp.solve`. The reference takes `tol`, `max_iter` and
             `time_limit`, which hold for each item.
 
+    Attributes:
+        result: the `SDPResult` of the last native call, without gradients, or None. It is neither
+            saved nor copied with the layer.
+
     Examples:
         >>> C = torch.randn(3, 3, 4, requires_grad=True)
         >>> trace = ts.eye(3, 4, "dct")[None]
@@ -137,22 +139,16 @@ class SDP(_SolverLayer):
         b: TensorLike,
         G: TensorLike | None = None,
         h: TensorLike | None = None,
+        *,
+        warm_start: SDPResult[Tensor] | None = None,
     ) -> Tensor:
-        """Solve for C `(..., n, n, n3)`, A `(..., m, n, n, n3)` and b `(..., m)`; G, h likewise."""
-        if self.backend == "native":
-            # Polished with or without gradients, so that training and evaluation see the same X.
-            keywords = {"G": G, "h": h, "sense": self.sense, "polish": True, **self._options}
-            solution = sdp.solve(C, A, b, self.transform, **keywords)
-            X, statuses = solution.X, solution.status
-        else:
-            X, statuses = _cvxpylayers.solve_sdp(
-                C, A, b, self.transform, G, h, self.sense, self._limits()
-            )
-        failed = np.isin(statuses, ("infeasible", "unbounded"))
-        if failed.any():
-            warn(
-                f"SDP: {failed.sum()} of {failed.size} problems are infeasible or unbounded, so "
-                "their X is no solution and has no gradient. ts.sdp.solve tells which and why.",
-                ConvergenceWarning,
-            )
-        return X
+        """Solve for C `(..., n, n, n3)`, A `(..., m, n, n, n3)` and b `(..., m)`; G, h likewise.
+
+        `warm_start` is an earlier `result` for data of the same shapes.
+        """
+        problem = C, A, b, self.transform, G, h, self.sense
+        if self.backend != "native":
+            return _cvxpylayers.solve_sdp(*problem, self._limits(warm_start))
+        result = solve_tensors(*problem, **self._keywords(warm_start), in_layer=True)
+        self._keep(result)
+        return result.X

@@ -1,17 +1,23 @@
 """The two ways to call the solver."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
-from torchstarm._inputs import TensorLike
-from torchstarm._iterative.options import Options
+from torchstarm._inputs import TensorLike, check_choice
+from torchstarm._iterative.options import checked_keywords
+from torchstarm._iterative.status import INFEASIBLE, OPTIMAL
 from torchstarm.kernels import precision
-from torchstarm.sdp import _pipeline
+from torchstarm.kernels.tracing import wants_gradient
 from torchstarm.sdp._block_problem import BlockProblem
+from torchstarm.sdp._lowering.arrays import Lowered
 from torchstarm.sdp._lowering.blocks import lower_blocks
 from torchstarm.sdp._lowering.tensors import lower_tensors, read
+from torchstarm.sdp._methods.plan import METHODS
+from torchstarm.sdp._ops import solve_sdp
+from torchstarm.sdp._pipeline import Outcome
+from torchstarm.sdp._program.packed import Packed
 from torchstarm.sdp._result import SDPResult
 from torchstarm.transforms._transform import TransformLike
 
@@ -74,11 +80,8 @@ def solve(
         >>> result.status, bool(torch.isclose(result.value, largest))
         ('optimal', True)
     """
-    choices = {"method": method, "polish": polish, "kernel": kernel, "progress": progress}
-    options = Options.starting_now(tol, max_iter, time_limit, warm_start=warm_start, **choices)
-    lowered = lower_tensors(read(C, A, b, G, h), M, sense, symmetry, options.tol)
-    result: Any = _pipeline.solve(lowered, options)
-    return replace(result, X=result.X[0], S=result.S[0])
+    choices = method, tol, max_iter, time_limit, warm_start, progress, polish, kernel
+    return solve_tensors(C, A, b, M, G, h, sense, symmetry, *choices, in_layer=False)
 
 
 @precision.without_autocast
@@ -104,6 +107,73 @@ def solve_blocks(
         >>> round(ts.sdp.solve_blocks(problem).value.item(), 4)
         3.0
     """
-    choices = {"method": method, "polish": polish, "kernel": kernel, "progress": progress}
-    options = Options.starting_now(tol, max_iter, time_limit, warm_start=warm_start, **choices)
-    return _pipeline.solve(lower_blocks(problem), options)
+    keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), method, polish
+    return _solve(lower_blocks(problem), warm_start, keywords, in_layer=False)
+
+
+@precision.without_autocast
+def solve_tensors(
+    C: Any,
+    A: Any,
+    b: Any,
+    M: TransformLike,
+    G: Any = None,
+    h: Any = None,
+    sense: str = "max",
+    symmetry: Any = None,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    warm_start: Any = None,
+    progress: bool | None = None,
+    polish: bool | None = None,
+    kernel: str = "auto",
+    *,
+    in_layer: bool,
+) -> SDPResult[Tensor]:
+    """`solve`. In a layer it polishes by default, and warns of items that have no solution."""
+    keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), method, polish
+    lowered = lower_tensors(read(C, A, b, G, h), M, sense, symmetry, keywords[0])
+    return _solve(lowered, warm_start, keywords, in_layer)
+
+
+def _solve(lowered: Lowered, warm_start: Any, keywords: tuple[Any, ...], in_layer: bool) -> Any:
+    """Call the operator, and lift its outcome. No step depends on a value, so all can be traced."""
+    program, batch, dtype, sign, lift = lowered
+    check_choice(keywords[-2], "method", ("auto", *METHODS))
+    start, is_differentiated = _as_start(warm_start, program), wants_gradient(*program[:3])
+    found = Outcome(*solve_sdp(*program, *start, *keywords, is_differentiated, in_layer))
+
+    def batched(values: Tensor) -> Tensor:
+        return values.reshape((*batch, *values.shape[1:]))
+
+    y = torch.where(found.codes == INFEASIBLE, 1, sign)[:, None] * found.y
+    errors, codes = batched(found.errors.to(precision.at_least_single(dtype))), batched(found.codes)
+    return SDPResult(
+        X=lift(found.x, False),
+        y=batched(y.to(dtype)),
+        S=lift(found.s, True),
+        value=batched(sign * found.value).to(errors.dtype),
+        gap=errors[..., 2],
+        primal_residual=errors[..., 0],
+        dual_residual=errors[..., 1],
+        status=codes,  # type: ignore[arg-type]
+        converged=codes == OPTIMAL,
+        iterations=batched(found.iterations),
+        method=found.method,  # type: ignore[arg-type]
+        history=found.history,
+        _point=(found.x.detach(), found.y.detach(), found.s.detach()),
+    )
+
+
+def _as_start(warm_start: Any, program: Packed) -> list[Tensor | None]:
+    if warm_start is None:
+        return [None] * 3
+    if not isinstance(warm_start, SDPResult):
+        raise TypeError(f"warm_start must be an earlier result, got {type(warm_start).__name__}")
+    (items, size), m = program.c.shape, program.b.shape[1]
+    x, y, _ = parts = [part.detach().flatten(0, -2).to(program.c) for part in warm_start._point]
+    if (x.shape[1], y.shape[1]) != (size + program.bounds, m) or len(x) not in (1, items):
+        raise ValueError("warm_start must come from a problem with the same shapes as this one")
+    return [part.expand(items, -1) for part in parts]

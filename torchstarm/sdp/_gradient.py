@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.implicit import implicit_solution
-from torchstarm._iterative.items import dot, norm, or_one
+from torchstarm._iterative.implicit import vetted, where_solved
+from torchstarm._iterative.items import norm, or_one
+from torchstarm._iterative.status import OPTIMAL
 from torchstarm._memory import require_memory
 from torchstarm.sdp._presolve.scaling import columns_at, with_columns
 from torchstarm.sdp._program import newton
@@ -16,23 +17,27 @@ from torchstarm.sdp._program.program import Point, Program
 _TOLERANCE = 1e-3
 
 
-def surrogates(program: Program, solution: Point) -> tuple[Point, Tensor]:
-    """Stand-ins for the point and the value, whose gradients are those of the `solution`."""
-    (x, y, s), sizes = solution, [part.shape[1] for part in solution]
-    primal, dual = program.b - program.A.apply(x), program.c + s - program.A.adjoint(y)
+def pull_back(
+    program: Program, solution: Point, codes: Tensor, gradient: Point, for_value: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients for c and for b, and the part v of the latter that came through the point.
 
-    def solve(gradient: Tensor) -> tuple[Tensor, Tensor]:
+    The gradient for A is then −y ⊗ (that for c) − v ⊗ x.
+    """
+    solved = codes == OPTIMAL
+    *parts, for_value = where_solved(solved, *gradient, for_value[:, None])
+    solution = Point(*(part.where(solved[:, None], 0) for part in solution))
+    u, v = torch.zeros_like(solution.x), torch.zeros_like(solution.y)
+    if (whole := torch.cat(parts, 1)).any():
         # The system is well conditioned in the units in which X and S are of one size.
         scaled, to_scaled, *_ = with_columns(program, columns_at(program, solution))
         per_unit = to_scaled(Point(*map(torch.ones_like, solution)))
-        x, y, s = map(torch.div, gradient.split(sizes, 1), per_unit)
+        x, y, s = map(torch.div, parts, per_unit)
         wanted = Point(scaled.cone.hermitian_part(x), y, scaled.cone.hermitian_part(s))
         result, error = _solve_adjoint(scaled.A, to_scaled(solution), wanted)
-        return result / torch.cat(per_unit, 1), error
-
-    residual = torch.cat([dual, primal, 0 * s], 1)
-    moving = implicit_solution(torch.cat(solution, 1), residual, solve, _TOLERANCE)
-    return Point(*moving.split(sizes, 1)), dot(program.c, x) + dot(y, primal)
+        result = vetted(result / torch.cat(per_unit[:2], 1), whole, error, _TOLERANCE)
+        u, v = result.split([u.shape[1], v.shape[1]], 1)
+    return u + for_value * solution.x, v + for_value * solution.y, v
 
 
 def _solve_adjoint(A: Operator, solution: Point, gradient: Point) -> tuple[Tensor, Tensor]:
@@ -43,8 +48,7 @@ def _solve_adjoint(A: Operator, solution: Point, gradient: Point) -> tuple[Tenso
 
     def solve(softness: float) -> Tensor:
         H = newton.Linearised(A, spectra, kept, softness)
-        x, y = H.meet(H(gradient.x) - gradient.s, gradient.y)
-        return torch.cat([x, y, 0 * x], 1)
+        return torch.cat(H.meet(H(gradient.x) - gradient.s, gradient.y), 1)
 
     softness = newton.softness_for(solution.x.dtype)
     result = solve(softness)

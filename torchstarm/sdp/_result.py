@@ -1,13 +1,28 @@
 """What the SDP solvers return."""
 
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
+import torch
 from torch import Tensor
 
+from torchstarm._iterative import results
 from torchstarm._iterative.status import Statuses, summary
 
 _Variable = TypeVar("_Variable", Tensor, tuple[Tensor, ...])
+
+METHOD_LENGTH = 64
+
+
+def encoded(method: str, device: torch.device) -> Tensor:
+    """The names of the methods, as an operator can return them."""
+    return torch.tensor(list(method.ljust(METHOD_LENGTH).encode()), dtype=torch.uint8).to(device)
+
+
+def _decoded(method: Tensor | str) -> str:
+    if isinstance(method, str):
+        return method
+    return bytes(method.reshape(-1, METHOD_LENGTH)[0].tolist()).decode().rstrip()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +60,10 @@ class SDPResult(Generic[_Variable]):
     method: str
     history: Tensor
     _point: tuple[Tensor, Tensor, Tensor] = field(kw_only=True)
+
+    if not TYPE_CHECKING:
+        status, history = results.status_field(), results.history_field()
+        method = results.decoded_field(_decoded)
 
     def __repr__(self) -> str:
         numbers = {"value": self.value, "gap": self.gap, "iterations": self.iterations}

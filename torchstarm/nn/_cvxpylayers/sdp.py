@@ -13,7 +13,7 @@ from torchstarm._inputs import (
     common_device,
     common_dtype,
 )
-from torchstarm._iterative.status import Status
+from torchstarm._iterative.status import warn_if_no_solution
 from torchstarm.kernels import decompositions, precision
 from torchstarm.nn._cvxpylayers import refinement, scs
 from torchstarm.nn._cvxpylayers.program import Program
@@ -35,8 +35,7 @@ def solve_sdp(
     h: TensorLike | None,
     sense: str,
     limits: Limits,
-) -> tuple[Tensor, list[Status]]:
-    """X, and the status of each item."""
+) -> Tensor:
     device = common_device(C=C, A=A, b=b, G=G, h=h)
     C = as_tensor(C, "C", device)
     check_square(C, "C")
@@ -63,11 +62,12 @@ def solve_sdp(
     ]
     statuses = [answer.status for answer in answers]
     scs.warn_if_short("SDP", statuses, limits.tol)
+    warn_if_no_solution(statuses)
 
     nothing = scs.no_solution(rows.shape[2:], [rows, bounds])
     found = [nothing if answer.X is None else answer.X for answer in answers]
     X = torch.stack([*found, nothing])[:-1].reshape(*batch, *nothing.shape)  # a batch may be empty
-    return domain.from_slices(X * domain.row_norms()[:, None, None]).to(C.device), statuses
+    return domain.from_slices(X * domain.row_norms()[:, None, None]).to(C.device)
 
 
 def _rows(tensors: Tensor, domain: Domain, noise: float) -> Tensor:

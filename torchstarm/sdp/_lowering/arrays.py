@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from torchstarm._inputs import as_floating, check_choice, check_finite
-from torchstarm.kernels import precision
-from torchstarm.sdp._program.program import Program
+from torchstarm._iterative.items import as_rows
+from torchstarm.kernels import precision, tracing
+from torchstarm.kernels.decompositions import hermitian_part
+from torchstarm.sdp._cones import cone_of
+from torchstarm.sdp._program.packed import Packed, Part
 from torchstarm.sdp._program.sparse import DENSE_SHARE
 
 # Looking for sparsity in a dense array pays only above this many entries.
@@ -21,14 +24,14 @@ class Lowered(NamedTuple):
 
     Attributes:
         dtype: the real dtype of the user's data.
-        lift: turns a vector into the user's tensors `(items, ...)`; its flag is set for a dual one.
+        lift: turns a vector into the user's tensor, or blocks. Its flag is set for a dual one.
     """
 
-    program: Program
+    program: Packed
     batch: torch.Size
     dtype: torch.dtype
     sign: int
-    lift: Callable[[Tensor, bool], list[Tensor]]
+    lift: Callable[[Tensor, bool], Any]
 
 
 def sign_of(sense: str) -> int:
@@ -50,20 +53,33 @@ def as_data(value: Any, name: str, device: torch.device | None) -> Tensor:
     return tensor
 
 
+def as_dense(tensor: Tensor) -> Tensor:
+    # `to_dense` has no rule under `vmap`, even where it does nothing.
+    return tensor if tensor.layout == torch.strided else tensor.to_dense()
+
+
 def as_right_side(value: Any, name: str, device: torch.device | None) -> Tensor:
     """Real numbers `(..., m)`, which the caller checks to be finite."""
-    tensor = as_floating(value, name, device).to_dense()
+    tensor = as_dense(as_floating(value, name, device))
     if tensor.ndim == 0:
         raise ValueError(f"{name} must have shape (..., m), got a single number")
-    if tensor.is_complex() and tensor.imag.any():
+    if tensor.is_complex() and tracing.has_values(tensor) and tensor.imag.any():
         raise ValueError(f"{name} must be real, since inner products of Hermitian tensors are")
     return tensor.real
 
 
+def dense_part(blocks: Tensor) -> Part:
+    """The Hermitian part of constraints `(items or 1, m, count, order, order)`."""
+    cone = cone_of(blocks.shape[2], blocks.shape[3], blocks.is_complex())
+    return Part(cone, as_rows(hermitian_part(blocks)))
+
+
 def is_sparse(A: Tensor) -> bool:
     """Whether to treat constraints as sparse. Zeros that need gradients must be kept."""
-    if A.is_sparse or A.numel() < _WORTH_A_LOOK or (A.requires_grad and torch.is_grad_enabled()):
-        return A.is_sparse
+    if A.is_sparse:
+        return True
+    if A.numel() < _WORTH_A_LOOK or tracing.wants_gradient(A) or not tracing.has_values(A):
+        return False
     sample = A.flatten()[:: A.numel() // _WORTH_A_LOOK * 2 + 1]
     return bool(sample.count_nonzero() < DENSE_SHARE / 2 * len(sample))
 
@@ -74,9 +90,9 @@ def as_items(tensor: Tensor, batch: torch.Size, axes: int, *, shared: bool = Fal
     With `shared`, a tensor that is the same for the whole batch stays a single item.
     """
     own, core = tensor.shape[: tensor.ndim - axes], tensor.shape[tensor.ndim - axes :]
-    if shared and own.numel() == 1:
+    if shared and math.prod(own) == 1:
         return tensor.reshape(1, *core)
-    return tensor.expand(*batch, *core).reshape(batch.numel(), *core)
+    return tensor.expand(*batch, *core).reshape(math.prod(batch), *core)
 
 
 def as_entries(A: Tensor, batch: torch.Size, axes: int) -> tuple[Tensor, Tensor]:
@@ -96,11 +112,3 @@ def as_entries(A: Tensor, batch: torch.Size, axes: int) -> tuple[Tensor, Tensor]
 def flat_index(indices: Tensor, shape: tuple[int, ...]) -> Tensor:
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     return (indices * indices.new_tensor(strides)[:, None]).sum(0)
-
-
-def cat_items(tensors: list[Tensor], axis: int) -> Tensor:
-    """Concatenate tensors of which some are shared by the batch."""
-    if len(tensors) == 1:
-        return tensors[0]
-    items = next((len(tensor) for tensor in tensors if len(tensor) != 1), 1)
-    return torch.cat([tensor.expand(items, *tensor.shape[1:]) for tensor in tensors], axis)

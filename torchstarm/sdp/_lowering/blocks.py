@@ -10,12 +10,10 @@ from torchstarm._iterative.items import as_rows
 from torchstarm.kernels import precision
 from torchstarm.kernels.decompositions import hermitian_part
 from torchstarm.sdp._block_problem import BlockProblem
+from torchstarm.sdp._cones.product import Product
 from torchstarm.sdp._lowering import arrays
-from torchstarm.sdp._lowering.arrays import Lowered, as_items, cat_items
-from torchstarm.sdp._program.constraints import Constraints
-from torchstarm.sdp._program.dense import DenseConstraints
-from torchstarm.sdp._program.operator import Operator
-from torchstarm.sdp._program.program import Program
+from torchstarm.sdp._lowering.arrays import Lowered, as_items
+from torchstarm.sdp._program.packed import Part, cat_items, pack
 from torchstarm.sdp._program.sparse import from_entries
 
 
@@ -44,15 +42,15 @@ def lower_blocks(problem: BlockProblem) -> Lowered:
         parts.append(_constraints([A[j] for j in blocks], [sizes[j] for j in blocks], batch, wide))
     c = torch.cat(objective, 1)
     b = as_items(b.to(c.dtype), batch, 1)
-    program = Program(Operator(parts), b, sign * c, arrays.rounding_of(dtype))
+    program = pack(sign * c, b, parts, 0, arrays.rounding_of(dtype))
 
-    def lift(vector: Tensor, _: bool) -> list[Tensor]:
-        found = {}
-        for blocks, stacked in zip(members.values(), program.cone.blocks(vector), strict=True):
-            pieces = stacked.to(dtype).split([_count(sizes[j]) for j in blocks], 1)
+    def lift(vector: Tensor, _: bool) -> tuple[Tensor, ...]:
+        found, cone = {}, Product([part.cone for part in parts])
+        for blocks, stacked in zip(members.values(), cone.blocks(vector), strict=True):
+            pieces = stacked.to(dtype, copy=True).split([_count(sizes[j]) for j in blocks], 1)
             for j, piece in zip(blocks, pieces, strict=True):
                 found[j] = piece[:, :, 0, 0] if sizes[j] < 0 else piece[:, 0]
-        return [found[j] for j in range(len(sizes))]
+        return tuple(found[j].reshape(*batch, *found[j].shape[1:]) for j in range(len(sizes)))
 
     return Lowered(program, batch, precision.real_of(dtype), sign, lift)
 
@@ -81,13 +79,11 @@ def _checked(problem: BlockProblem) -> tuple[list[Tensor], list[Tensor], Tensor,
                 f"{name} must end in the shape {tuple(needed)}, got {tuple(tensor.shape)}"
             )
         batches[name] = tensor.shape[: -len(needed)]
-    C = [tensor.to_dense() for tensor in tensors[: len(sizes)]]
+    C = [arrays.as_dense(tensor) for tensor in tensors[: len(sizes)]]
     return C, tensors[len(sizes) :], b, broadcast_batches(**batches)
 
 
-def _constraints(
-    A: list[Tensor], sizes: list[int], batch: torch.Size, dtype: torch.dtype
-) -> Constraints:
+def _constraints(A: list[Tensor], sizes: list[int], batch: torch.Size, dtype: torch.dtype) -> Part:
     """One cone's constraints."""
     order, ranks = max(sizes[0], 1), [2 if size < 0 else 3 for size in sizes]
     m = A[0].shape[-ranks[0]]
@@ -100,7 +96,7 @@ def _constraints(
             T.reshape(len(T), m, _count(size), order, order)
             for T, size in zip(items, sizes, strict=True)
         ]
-        return DenseConstraints(hermitian_part(cat_items(shaped, 2)))
+        return arrays.dense_part(cat_items(shaped, 2))
     all_places, all_values, first = [], [], 0
     for tensor, size, rank in zip(A, sizes, ranks, strict=True):
         (constraint, *position), values = arrays.as_entries(tensor, batch, rank)
@@ -109,4 +105,5 @@ def _constraints(
         all_places.append(torch.stack([constraint, block + first, row, column]))
         all_values.append(values.to(dtype))
         first += _count(size)
-    return from_entries(first, order, m, torch.cat(all_places, 1), cat_items(all_values, 1))
+    places, values = torch.cat(all_places, 1), cat_items(all_values, 1)
+    return Part.of(from_entries(first, order, m, places, values))

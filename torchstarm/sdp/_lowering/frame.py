@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, tracing
 from torchstarm.transforms._basis import Basis
-from torchstarm.transforms._transform import TransformLike, open_domain
+from torchstarm.transforms._transform import Transform, TransformLike, open_domain
 
 # The rounding of a transformed tube, in epsilons of its norm.
 _NOISE = 64
@@ -21,25 +21,26 @@ class Frame:
     ) -> None:
         wide = precision.widest(dtype, device)
         domain = open_domain(M, n3, wide, device)
-        reason = "the M-PSD cone is a product of matrix cones only then"
-        domain.require_row_orthogonal("an M-SDP", reason)
         self._ties: Tensor | None = None
         self._is_real = not domain.dtype.is_complex
         if symmetry is not None:
-            from torchstarm.symmetry._equivariance import tied_slices
-
-            labels = tied_slices(symmetry, M)
+            labels = list(_tied_slices(symmetry, M))
             if max(labels) + 1 < n3:
                 self._is_real &= _ties_conjugates_alike(labels, list(domain.source))
                 domain = open_domain(M, n3, wide, device, halve=False)
-                members = torch.nn.functional.one_hot(torch.tensor(labels, device=device))
+                members = torch.eye(max(labels) + 1, device=device)[labels]
                 ties = members / domain.row_norms()[:, None]
                 self._ties = ties / torch.linalg.vector_norm(ties, dim=0)
         self._basis = Basis(domain)
         self.dtype = dtype if self._is_real else precision.complex_of(dtype)
-        ends = torch.zeros(2, 1, 1, n3, dtype=wide, device=device)
-        ends[0, ..., 0] = ends[1, ..., -1] = 1
-        self._rounds = bool(self._basis.inverse_adjoint(ends).count_nonzero() > 2)
+        # 0 for a transform that only moves entries, since that rounds nothing.
+        ends = torch.eye(n3, dtype=wide, device=device)[:: max(n3 - 1, 1), None, None]
+        self._rounds = self._basis.inverse_adjoint(ends).detach().count_nonzero() > len(ends)
+
+    def checked(self, blocks: Tensor) -> Tensor:
+        """`blocks`, unless M is not row-orthogonal."""
+        reason = "the M-PSD cone is a product of matrix cones only then"
+        return self._basis.domain.if_row_orthogonal(blocks, "an M-SDP", reason, 0)
 
     def reduce(self, A: Tensor, tol: float) -> Tensor:
         """The blocks B with ⟨B, blocks⟩ = ⟨A, X⟩.
@@ -49,13 +50,17 @@ class Frame:
         """
         slices = self._basis.inverse_adjoint(A)
         blocks = slices if self._ties is None else self._mix(self._ties.mT, slices)
-        if not self._rounds:
-            return blocks
         given, wide = (_NOISE * precision.epsilon(T.dtype) for T in (A, blocks))
-        noise = max(min(given, tol / 4), wide) * torch.linalg.vector_norm(A.detach(), dim=-1)
-        is_noise = blocks.detach().abs() < noise[..., None, :, :]
+        share, values = max(min(given, tol / 4), wide), blocks.detach()
+        sizes = values.abs()
+        if tracing.has_values(sizes) and sizes.numel():
+            least, most = tracing.to_list(torch.stack(sizes.aminmax()))
+            if least > share * most * A.shape[-1] and self._ties is None:
+                return blocks
+        noise = share * torch.linalg.vector_norm(A.detach(), dim=-1) * self._rounds
+        is_noise = sizes < noise[..., None, :, :]
         return torch.where(
-            is_noise, blocks - blocks.detach() if blocks.requires_grad else 0, blocks
+            is_noise, blocks - values if tracing.wants_gradient(blocks) else 0, blocks
         )
 
     def expand(self, blocks: Tensor, is_dual: bool) -> Tensor:
@@ -65,6 +70,21 @@ class Frame:
 
     def _mix(self, matrix: Tensor, slices: Tensor) -> Tensor:
         return (matrix.to(slices.dtype) @ slices.flatten(-2)).unflatten(-1, slices.shape[-2:])
+
+
+def _tied_slices(symmetry: Any, M: TransformLike) -> tuple[int, ...]:
+    """A compiled graph keeps these, so it must break where they follow from values that change."""
+    is_fixed = isinstance(M, str) or (isinstance(M, Transform) and not list(M.parameters()))
+    if is_fixed or not torch.compiler.is_compiling():
+        return _ties(symmetry, M)
+    return torch.compiler.disable(lambda: _ties(symmetry, M))()
+
+
+@tracing.constant
+def _ties(symmetry: Any, M: TransformLike) -> tuple[int, ...]:
+    from torchstarm.symmetry._equivariance import tied_slices
+
+    return tuple(tied_slices(symmetry, M))
 
 
 def _ties_conjugates_alike(labels: list[int], source: list[int]) -> bool:

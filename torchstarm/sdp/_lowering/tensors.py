@@ -1,4 +1,4 @@
-"""An M-SDP as a program: its blocks, and a nonnegative slack for each inequality."""
+"""An M-SDP as a program: one cone of its transformed slices."""
 
 from typing import Any, NamedTuple
 
@@ -6,18 +6,14 @@ import torch
 from torch import Tensor
 
 from torchstarm import _inputs
-from torchstarm._iterative.items import as_rows, or_one
+from torchstarm._iterative.items import as_rows
 from torchstarm.kernels import precision
 from torchstarm.kernels.decompositions import hermitian_part
-from torchstarm.sdp._cones import cone_of
 from torchstarm.sdp._lowering import arrays
-from torchstarm.sdp._lowering.arrays import Lowered, as_items, cat_items
+from torchstarm.sdp._lowering.arrays import Lowered, as_dense, as_items
 from torchstarm.sdp._lowering.frame import Frame
-from torchstarm.sdp._program.constraints import Constraints
-from torchstarm.sdp._program.dense import DenseConstraints
-from torchstarm.sdp._program.operator import Operator, shared
-from torchstarm.sdp._program.program import Program
-from torchstarm.sdp._program.sparse import SparseConstraints, from_entries
+from torchstarm.sdp._program.packed import Part, cat_items, pack
+from torchstarm.sdp._program.sparse import from_entries
 from torchstarm.transforms._transform import TransformLike
 
 
@@ -34,7 +30,7 @@ class Tensors(NamedTuple):
 
 def read(C: Any, A: Any, b: Any, G: Any, h: Any) -> Tensors:
     device = _inputs.common_device(C=C, A=A, b=b, G=G, h=h)
-    C = _inputs.as_tensor(arrays.as_data(C, "C", device).to_dense(), "C")
+    C = _inputs.as_tensor(as_dense(arrays.as_data(C, "C", device)), "C")
     _inputs.check_square(C, "C")
     if C.shape[-2] == 0:
         raise ValueError(f"C must have n ≥ 1, got shape {tuple(C.shape)}")
@@ -53,26 +49,19 @@ def lower_tensors(
     C, A, b, G, h, batch = data
     sign, dtype = arrays.sign_of(sense), _inputs.common_dtype(C, A, G)
     frame = Frame(M, C.shape[-1], dtype, C.device, symmetry)
-    blocks = as_items(hermitian_part(frame.reduce(C, tol)), batch, 3)
+    blocks = as_items(hermitian_part(frame.checked(frame.reduce(C, tol))), batch, 3)
     c, lefts = sign * as_rows(blocks), [left for left in (A, G) if left.shape[-4]] or [A]
     if all(map(arrays.is_sparse, lefts)):
-        parts = [_sparse(frame, batch, lefts, blocks.shape[1], tol)]
+        part = _sparse(frame, batch, lefts, blocks.shape[1], tol)
     else:
-        items = [as_items(frame.reduce(T.to_dense(), tol), batch, 4, shared=True) for T in lefts]
-        parts = [DenseConstraints(hermitian_part(cat_items(items, 1)))]
+        items = [as_items(frame.reduce(as_dense(T), tol), batch, 4, shared=True) for T in lefts]
+        part = arrays.dense_part(cat_items(items, 1))
+    b = torch.cat([as_items(right.to(c.dtype), batch, 1) for right in (b, h)], 1)
+    program = pack(c, b, [part], h.shape[-1], arrays.rounding_of(dtype))
 
-    b, rows = torch.cat([as_items(right.to(c.dtype), batch, 1) for right in (b, h)], 1), None
-    if count := h.shape[-1]:
-        parts.append(_slacks(parts[0], count))
-        c = torch.nn.functional.pad(c, (0, count))
-        # A bound too large to square is as good as infinite. Its row becomes 0 = 0.
-        is_absent = b > torch.finfo(b.dtype).max ** 0.5
-        is_absent[:, :-count] = False
-        b, rows = b.masked_fill(is_absent, 0), shared((~is_absent).to(b.dtype))
-    program = Program(Operator(parts, rows), b, c, arrays.rounding_of(dtype))
-
-    def lift(vector: Tensor, is_dual: bool) -> list[Tensor]:
-        return [frame.expand(program.cone.blocks(vector)[0], is_dual)]
+    def lift(vector: Tensor, is_dual: bool) -> Tensor:
+        X = frame.expand(part.cone.blocks(vector[:, : part.cone.size]), is_dual)
+        return X.reshape(*batch, *X.shape[1:])
 
     return Lowered(program, batch, precision.real_of(dtype), sign, lift)
 
@@ -93,9 +82,7 @@ def _as_side(left: Any, right: Any, names: str, C: Tensor) -> tuple[Tensor, Tens
     return left, right
 
 
-def _sparse(
-    frame: Frame, batch: torch.Size, lefts: list[Tensor], count: int, tol: float
-) -> Constraints:
+def _sparse(frame: Frame, batch: torch.Size, lefts: list[Tensor], count: int, tol: float) -> Part:
     """The transform mixes entries within a tube only, so the pattern of tubes survives it."""
     all_places, all_values, m, order = [], [], 0, lefts[0].shape[-2]
     for left in lefts:
@@ -113,11 +100,5 @@ def _sparse(
         )
         all_values.append(blocks.flatten(1))
         m += shape[0]
-    return from_entries(count, order, m, torch.cat(all_places, 1), cat_items(all_values, 1))
-
-
-def _slacks(main: Constraints, count: int) -> Constraints:
-    """A 1×1 block for each of the last constraints, on that constraint's own scale."""
-    norms = or_one(Operator([main]).row_norms()[:, -count:]).detach()
-    columns = torch.arange(count, device=norms.device)
-    return SparseConstraints(cone_of(count, 1), main.m, columns + main.m - count, columns, norms)
+    places, values = torch.cat(all_places, 1), cat_items(all_values, 1)
+    return Part.of(from_entries(count, order, m, places, values))

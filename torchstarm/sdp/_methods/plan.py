@@ -4,7 +4,6 @@ import math
 
 import torch
 
-from torchstarm._inputs import check_choice
 from torchstarm._iterative.loop import Run
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Approach
@@ -28,8 +27,7 @@ _RESCUE_ITERATIONS = 2000
 
 
 def check_options(options: Options) -> None:
-    """Refuse an unknown method, and warn of what the chosen one cannot use."""
-    check_choice(options.method, "method", ("auto", *METHODS))
+    """Warn of what the chosen method cannot use."""
     if options.kernel == "subspace":
         options.warn_unused("kernel", "an SDP is projected by 'exact' or 'polynomial'")
     for name in ("polish",) if options.kernel == "subspace" else ("polish", "kernel"):

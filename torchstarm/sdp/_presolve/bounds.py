@@ -78,9 +78,11 @@ def set_aside(program: Program, tried: Sequence[Answer]) -> Reduced | None:
 
 def _suspects(program: Program) -> _Aside | None:
     A, b, c, cone = program.A, program.b, program.c, program.cone
-    squares, cost = A.squared(), cone.diagonal(c)
     apart = 1 - cone.identity(c[:1])
-    is_alone = cone.line_sums(apart * (squares.adjoint(torch.ones_like(b[:1])) + c.abs())) == 0
+    if (coupling := cone.line_sums(apart * c.abs())).all():
+        return None
+    squares, cost = A.squared(), cone.diagonal(c)
+    is_alone = coupling + cone.line_sums(apart * squares.adjoint(torch.ones_like(b[:1]))) == 0
     if not (is_alone & (cost <= 0)).any():
         return None
 

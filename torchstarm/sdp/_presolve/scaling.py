@@ -27,12 +27,14 @@ _TELLING = 1e-1
 
 def equilibrate(program: Program, tried: Sequence[Answer]) -> Reduced:
     """Scale the coordinates so that X and S are of one size in each, and the rows to length 1."""
-    columns = _columns_from_data(program)
-    if tried and (is_telling := _is_telling(tried[-1])).any():
-        columns = torch.where(
-            is_telling[:, None], _evened(columns_at(program, tried[-1].point)), columns
-        )
-    step = with_columns(program, shared(columns))
+    step = with_columns(program, None)
+    is_telling = _is_telling(tried[-1]) if tried else None
+    if is_telling is not None and is_telling.any():
+        from_point = _evened(columns_at(program, tried[-1].point))
+        columns = torch.where(is_telling[:, None], from_point, _columns_from_data(program))
+        step = with_columns(program, shared(columns))
+    elif not _looks_even(step.program):
+        step = with_columns(program, shared(_columns_from_data(program)))
 
     def undo(run: Run[Answer]) -> Run[Answer]:
         if (is_telling := _is_telling(run.best)).any():
@@ -62,10 +64,11 @@ def normalise(program: Program, tried: Sequence[Answer]) -> Reduced:
     return Reduced(scaled, forward, undo)
 
 
-def with_columns(program: Program, columns: Tensor) -> Reduced:
+def with_columns(program: Program, columns: Tensor | None) -> Reduced:
     """X = D·X̂·D for D = diag(columns), which keeps the cone; and rows of length 1."""
-    rows = 1 / or_one(program.A.scaled(1, columns).row_norms())
-    entries = program.cone.outer(columns)
+    A = program.A if columns is None else program.A.scaled(1, columns)
+    rows = 1 / or_one(A.row_norms())
+    entries = 1 if columns is None else program.cone.outer(columns)
 
     def forward(point: Point) -> Point:
         return Point(point.x / entries, point.y / rows, point.s * entries)
@@ -74,14 +77,14 @@ def with_columns(program: Program, columns: Tensor) -> Reduced:
         x, y, s = run.best.point
         return replace(run, best=run.best.at(Point(x * entries, y * rows, s / entries)))
 
-    A = program.A.scaled(rows, columns)
-    scaled = Program(A, rows * program.b, entries * program.c, program.rounding)
+    scaled = Program(A.scaled(rows, 1), rows * program.b, entries * program.c, program.rounding)
     return Reduced(scaled, forward, undo)
 
 
 def columns_at(program: Program, point: Point) -> Tensor:
     """The scales under which a point's X and S are of one size in each coordinate."""
-    x, s = (size.nan_to_num(0, 0) for size in sizes_at(program, point, 1)[2:])
+    sizes = sizes_at(program, point, 1)
+    x, s = sizes.x().nan_to_num(0, 0), sizes.s.nan_to_num(0, 0)
     worth = _typical(x * s)  # stands in for a size that nothing gives
     x, s = (
         torch.where(x > 0, x, worth * reciprocal(s)),
@@ -89,6 +92,14 @@ def columns_at(program: Program, point: Point) -> Tensor:
     )
     ratio = x * reciprocal(s)
     return torch.where(ratio > 0, ratio, _typical(ratio)) ** 0.25
+
+
+def _looks_even(program: Program) -> bool:
+    """A quick look at a program with unit rows, which spares most the search for scales."""
+    cone, squares = program.cone, program.A.squared()
+    terms = squares.adjoint(torch.ones_like(program.b)), squares.adjoint(program.b**2), program.c**2
+    low, high = cone.line_sums(torch.cat(terms)).aminmax(dim=1)
+    return bool((high <= _EVEN**4 * low).all())
 
 
 def _columns_from_data(program: Program) -> Tensor:

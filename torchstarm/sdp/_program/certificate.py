@@ -50,30 +50,33 @@ def residuals_at(program: Program, point: Point) -> Residuals:
 
 
 def errors_at(program: Program, point: Point, residuals: Residuals, tol: float) -> Errors:
-    sizes, cone, c = sizes_at(program, point, tol), program.cone, program.c
+    sizes = sizes_at(program, point, tol)
+    primal = torch.nn.functional.pad(_ratio(residuals.primal, sizes.rows), (0, 1)).amax(1)
+    gaps = 2 * [_ratio(residuals.doubt, residuals.value)]
+    if not (is_met := gaps[0] <= tol).all():
+        as_zero = _errors_as_zero(program, point, residuals, sizes.x(), tol)
+        gaps = [torch.where(is_met, gaps[0], torch.minimum(gaps[0], error)) for error in as_zero]
+    errors = torch.stack([primal, _ratio(residuals.dual, sizes.entries).amax(1), *gaps])
+    return Errors(*errors.nan_to_num(math.inf, math.inf))
+
+
+def _errors_as_zero(
+    program: Program, point: Point, residuals: Residuals, diagonal: Tensor, tol: float
+) -> list[Tensor]:
+    """`gap` and `unresolved`, if the value is taken for 0."""
     # The terms of the value may vanish too. Then the least that a coordinate is worth stands in.
-    roots = sizes.x.nan_to_num(0, 0).sqrt()
-    worth = roots * cone.times(c.abs(), roots)
-    terms = _absolute(c, point.x)
+    roots = diagonal.nan_to_num(0, 0).sqrt()
+    worth = roots * program.cone.times(program.c.abs(), roots)
+    terms = _absolute(program.c, point.x)
     size = torch.minimum(terms, _absolute(program.b, point.y))
     size = torch.maximum(size, worth.masked_fill(worth == 0, math.inf).amin(1))
-
-    def gap(zero: float) -> Tensor:
-        floor = torch.maximum(zero * size, 4 * program.rounding * terms)
-        as_zero = tol * torch.maximum(residuals.doubt, residuals.value) / floor
-        return torch.minimum(_ratio(residuals.doubt, residuals.value), as_zero)
-
-    errors = (
-        torch.nn.functional.pad(_ratio(residuals.primal, sizes.rows), (0, 1)).amax(1),
-        _ratio(residuals.dual, sizes.entries).amax(1),
-        gap(ZERO_VALUE * tol),
-        gap(min(max(_ZERO_AIM * tol, _SMALLEST_AIM), ZERO_VALUE * tol)),
-    )
-    return Errors(*(error.nan_to_num(math.inf, math.inf) for error in errors))
+    error, rounding = torch.maximum(residuals.doubt, residuals.value), 4 * program.rounding * terms
+    shares = ZERO_VALUE * tol, min(max(_ZERO_AIM * tol, _SMALLEST_AIM), ZERO_VALUE * tol)
+    return [tol * error / torch.maximum(share * size, rounding) for share in shares]
 
 
 def _absolute(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).abs().sum(1)
+    return (first * second).abs_().sum(1)
 
 
 def _ratio(error: Tensor, size: Tensor) -> Tensor:

@@ -29,11 +29,6 @@ class Program(PerItem):
     def __init__(self, A: Operator, b: Tensor, c: Tensor, rounding: float) -> None:
         self.A, self.b, self.c, self.rounding, self.cone = A, b, c, rounding, A.cone
 
-    @property
-    def requires_grad(self) -> bool:
-        data = (self.b, self.c, *(part.values for part in self.A.parts))
-        return any(tensor.requires_grad for tensor in data)
-
 
 class Point(NamedTuple):
     x: Tensor

@@ -10,6 +10,7 @@ Where none ever would, the size is infinite.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -31,13 +32,13 @@ class Sizes(NamedTuple):
     Attributes:
         rows: of each equation of Ax = b.
         entries: of each equation of s = Aᵀy − c.
-        x: for each coordinate, its diagonal entry, or what that must reach to be felt.
-        s: the same for the dual.
+        x: gives for each coordinate its diagonal entry, or what that must reach to be felt.
+        s: the same for the dual, and already computed.
     """
 
     rows: Tensor
     entries: Tensor
-    x: Tensor
+    x: Callable[[], Tensor]
     s: Tensor
 
 
@@ -65,23 +66,25 @@ def reciprocal(values: Tensor) -> Tensor:
 
 def _primal(
     squares: Operator, b: Tensor, X: Tensor, rounding: float, tol: float
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, Callable[[], Tensor]]:
     def terms_at(diagonal: Tensor) -> Tensor:
         return squares.apply(squares.cone.outer(diagonal)).sqrt()
 
+    def felt() -> Tensor:
+        return torch.maximum(felt_from(squares, rows, X), X)
+
     terms = terms_at(X)
     has_constant = b > _COMPUTED_ZERO * rounding * terms
-    rows = torch.maximum(b, terms).masked_fill(~has_constant, math.inf)
-    for _ in range(_LONGEST_CHAIN):
-        x = torch.maximum(felt_from(squares, rows, X), X)
-        if rows.isfinite().all():
-            break
-        grown = terms**2 / terms_at(X**2 / x)
+    rows = torch.where(has_constant, torch.maximum(b, terms), math.inf)
+    for _ in range(0 if has_constant.all() else _LONGEST_CHAIN):
+        grown = terms**2 / terms_at(X**2 / felt())
         if not (is_new := rows.isinf() & grown.isfinite()).any():
             break
         rows = torch.where(is_new, grown, rows)
+        if rows.isfinite().all():
+            break
     limit = torch.maximum(_CANCELLATION * b, _COMPUTED_ZERO * rounding / tol * terms)
-    return torch.where(has_constant, torch.minimum(rows, limit), rows), x
+    return torch.where(has_constant, torch.minimum(rows, limit), rows), felt
 
 
 def _dual(squares: Operator, c: Tensor, y: Tensor, S: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,6 +92,8 @@ def _dual(squares: Operator, c: Tensor, y: Tensor, S: Tensor) -> tuple[Tensor, T
     own = torch.maximum(c, terms)
     s = torch.maximum(cone.diagonal(own), S)
     own = torch.maximum(own, cone.outer(s.sqrt()))
+    if cone.diagonal(c).all():
+        return own, s
     entries = own.masked_fill(c == 0, math.inf)
     for _ in range(_LONGEST_CHAIN):
         if cone.diagonal(entries).isfinite().all():
