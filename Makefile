@@ -30,6 +30,7 @@ test: .venv/.with-dev
 
 test-slow: .venv/.with-dev
 	$(BIN)/pytest -q -n 2 -m slow
+	TORCHSTARM_COMPILED=1 $(BIN)/pytest -q -n 2 -m "not slow" tests/sdp tests/sos tests/nn
 
 # What leans on libraries other than torch. A warning that a user would see fails it, but for those
 # that cvxpylayers 1.0 draws from torch and cvxpy 1.7 from SCS; test_install.py shows that we draw
@@ -40,7 +41,7 @@ test-minimums: $(OLDEST)/.installed
 		-W "ignore:Sparse invariant checks" -W "ignore:Sparse CSR tensor" \
 		-W "ignore:Converting A to a CSC" -W "ignore:Converting P to a CSC" \
 		-k "not admm and not completion_gradients_agree_between_back_ends" \
-		torchstarm tests/cli tests/io tests/nn tests/pickles tests/sdp tests/sos tests/streaming \
+		torchstarm tests/cli tests/io tests/kernels tests/nn tests/pickles tests/sdp tests/sos tests/streaming \
 		tests/symmetry tests/test_datasets.py tests/test_install.py tests/test_plot.py
 
 lint: .venv/.with-dev

@@ -8,9 +8,13 @@ import pytest
 import torch
 
 import torchstarm as ts
+from torchstarm.kernels.compiled.library import Library
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
+
+# Left to itself, the route would depend on the cache and on the tests that ran before.
+os.environ.setdefault("TORCHSTARM_COMPILED", "0")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers already fill the cores
@@ -32,6 +36,15 @@ def data_folder():
     if "TORCHSTARM_DATA" not in os.environ:
         pytest.skip("TORCHSTARM_DATA does not name the folder of real data")
     return Path(os.environ["TORCHSTARM_DATA"])
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Forces the compiled kernels, and lists the entry points that have run."""
+    names, run = [], Library.run
+    monkeypatch.setenv("TORCHSTARM_COMPILED", "1")
+    monkeypatch.setattr(Library, "run", lambda *given: names.append(given[1]) or run(*given))
+    return names
 
 
 @pytest.fixture

@@ -50,6 +50,7 @@ nav:
       - training.md
   - Scale:
       - devices.md
+      - compiled.md
       - large-tensors.md
       - distributed.md
       - benchmarks.md

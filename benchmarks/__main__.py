@@ -2,12 +2,14 @@
 
 import argparse
 import importlib
+import os
 import platform
 
 import torch
 
 from benchmarks import limit, release
 from benchmarks.harness import MissingDataError
+from torchstarm.kernels.compiled.library import library_for
 
 NAMES = (
     *("completion", "admm", "linalg", "sdp", "sdplib", "layers", "learning"),
@@ -33,6 +35,10 @@ def main() -> None:
 
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     print(f"torch {torch.__version__} on {device} ({hardware}), {torch.get_num_threads()} threads")
+    # Left to itself, the route would change in the middle of a table. New processes inherit this.
+    os.environ.setdefault("TORCHSTARM_COMPILED", "1")
+    is_warm = all(library_for(torch.zeros(1), is_complex, 0) for is_complex in (False, True))
+    print("The compiled CPU kernels are", "warm before any timing." if is_warm else "not in use.")
     options = {"rows": arguments.rows} if arguments.rows else {}
     for name in arguments.names or NAMES:
         try:

@@ -1,9 +1,10 @@
 """This checkout beside the release, on the same data and at the same tolerance.
 
-For each row, each version has a new process, and the two take turns. Operators and waits are
-counted in one more solve, on one thread. An outcome gives the statuses, the sum of the values, the
-worst gap and the most iterations. A layer's gradient is compared with the same version's at a
-tolerance 100 times tighter.
+For each row, each version has a new process, and the two take turns. Times are the best of several,
+with the compiled kernels warm unless TORCHSTARM_COMPILED=0. Operators and waits are counted in one
+more solve, on one thread and on the torch path. An outcome gives the statuses, the sum of the
+values, the worst gap and the most iterations. A layer's gradient is compared with the same
+version's at a tolerance 100 times tighter.
 """
 
 import io

@@ -182,6 +182,9 @@ CASES = {
     "robust_pca": _solver(_separation),
     "impute": Case(_imputation, 1e-2, backward=False, dtypes=_SINGLE, runs_once=True),
     "sdp.solve, interior point": _solver(_sdp, method="interior_point"),
+    "sdp.solve, interior point, compiled": Case(
+        partial(_sdp, method="interior_point"), 1e-3, False, is_cpu_only=True, is_compiled=True
+    ),
     "sdp.solve, ADMM, exact": _solver(_sdp, method="admm", kernel="exact"),
     "sdp.solve, ADMM, polynomial": _solver(_sdp, method="admm", kernel="polynomial"),
     "sdp.solve, SCS": _solver(_sdp, method="scs"),

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.status import ConvergenceWarning
+from torchstarm.kernels.compiled import library
 
 _ROUNDING = {torch.float32: 1e-4, torch.float64: 1e-10}
 # Central differences with this step are good to the tolerance that a gradient is given.
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     dtypes: tuple[torch.dtype, ...] = (torch.float32, torch.float64)
     is_cpu_only: bool = False
     runs_once: bool = False
+    is_compiled: bool = False
 
     def limit(self, dtype: torch.dtype) -> float:
         return max(self.tolerance, _ROUNDING[dtype], _DIFFERENCING * self.backward)
@@ -55,7 +57,9 @@ class Outcome(NamedTuple):
 def attempt(case: Case, device: torch.device, dtype: torch.dtype) -> Outcome:
     try:
         with warnings.catch_warnings(action="error", category=ConvergenceWarning):
-            return _measure(case, device, dtype)
+            warnings.filterwarnings("error", "the compiled kernels")
+            with library.forced(case.is_compiled):
+                return _measure(case, device, dtype)
     except Exception as error:
         return Outcome(fault=_describe(error), device_survived=_responds(device))
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
-from torchstarm.kernels import decompositions, paths
+from torchstarm.kernels import decompositions, paths, small
 from torchstarm.sdp._cones.cone import Cone, Scaling, step_before_zero
 
 
@@ -17,7 +17,7 @@ class PSD(Cone):
         return as_rows(paths.project_psd(self.blocks(z), kernel))
 
     def spectrum(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return decompositions.eigh(self.blocks(z))
+        return small.eigh(self.blocks(z))
 
     def scaling(self, x: Tensor, s: Tensor) -> Scaling:
         return _Factors(self, x, s)
@@ -30,7 +30,7 @@ class _Factors(Scaling):
 
     def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
         self._blocks = cone.blocks
-        lower, self._inverses, failed = decompositions.cholesky_with_inverse(self._paired(x, s))
+        lower, self._inverses, failed = small.cholesky_with_inverse(self._paired(x, s))
         self.failed = failed.flatten(1).any(1)
         self.left, self.right = lower[:, 0].mH, self._inverses[:, 1].contiguous()
         self.inverse = as_rows(self.right.mH @ self.right)
@@ -41,7 +41,7 @@ class _Factors(Scaling):
 
     def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
         relative = self._inverses @ self._paired(dx, ds) @ self._inverses.mH
-        return step_before_zero(paths.lowest_eigenvalues(relative).amin(2))
+        return step_before_zero(small.lowest_eigenvalues(relative).amin(2))
 
     def _paired(self, x: Tensor, s: Tensor) -> Tensor:
         return self._blocks(torch.stack([x, s], 1))

@@ -4,6 +4,7 @@ The direction is that of Helmberg, Rendl, Vanderbei and Wolkowicz, SIAM J. Optim
 with the corrector of Mehrotra, SIAM J. Optimization 2 (1992).
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,14 +14,15 @@ from torchstarm._iterative.items import dot, norm, or_one
 from torchstarm._iterative.loop import Run, State, Verdict, in_shares, iterate
 from torchstarm._iterative.patience import Patience
 from torchstarm._iterative.progress import Approach
-from torchstarm._iterative.status import OPTIMAL
+from torchstarm._iterative.status import MAX_ITER, OPTIMAL, STALLED
 from torchstarm.kernels import precision
+from torchstarm.kernels.compiled.programs import Batch, Rules
 from torchstarm.sdp._cones.product import Scalings
 from torchstarm.sdp._methods import rays, start
 from torchstarm.sdp._methods.candidates import offer
 from torchstarm.sdp._methods.solver import OVERHEAD, Solver, cubes
 from torchstarm.sdp._program import newton
-from torchstarm.sdp._program.certificate import Residuals
+from torchstarm.sdp._program.certificate import ZERO_VALUE, Residuals
 from torchstarm.sdp._program.normal import Factor
 from torchstarm.sdp._program.operator import Operator
 from torchstarm.sdp._program.program import Answer, Point, Program
@@ -28,6 +30,8 @@ from torchstarm.sdp._program.program import Answer, Point, Program
 # Steps go this share of the way to the cone's boundary: more when they are long, so well centred.
 _SHORTEST_SHARE, _LONGEST_SHARE = 0.9, 0.99
 _PATIENCE = 12
+# The iterations that most problems take, and the most that are compiled: those have no patience.
+_USUAL_ITERATIONS, _COMPILED_ITERATIONS = 10, 40
 # The Schur complement is formed in single precision until the error or a pivot falls below these.
 _SINGLE_ERROR, _SINGLE_PIVOT = 1e-3, 1e-3
 # Below the first pivot one solve leaves the constraints visibly unmet, and a step is refined once.
@@ -66,20 +70,30 @@ class InteriorPoint(Solver[_State]):
     def solve(
         self, program: Program, run: Run[Answer], progress: Approach, limit: int | None
     ) -> Run[Answer]:
+        def work(part: Program, found: Run[Answer]) -> Run[Answer]:
+            return iterate(self, part, found, self.options, progress, limit)
+
         def solve_share(share: slice) -> Run[Answer]:
-            part = program.select(share)
-            found = iterate(self, part, run.select(share), self.options, progress, limit)
-            return self._polished(part, found) if self.options.polish else found
+            part, found = program.select(share), run.select(share)
+            has_budget = self.options.has_budget(found.iterations)
+            is_open = (found.codes == STALLED) | ((found.codes == MAX_ITER) & has_budget)
+            # `iterate` would choose these too, but not keep the iterations that `init` counts.
+            found = _only(is_open, work, part, found)
+            if not self.options.polish:
+                return found
+            return _only((found.best.error < _NEAR) & ~found.best.is_ray, self._polish, part, found)
 
         return in_shares(solve_share, len(program.c), program.c.numel(), program.c.device)
 
     def init(self, problem: Program, run: Run[Answer]) -> _State:
-        if self.is_warm:
-            return _State(problem, run.best, start.warm(problem, run.best.point), False)
-        # X is then a multiple of S, and the Schur complement of the Gram matrix.
-        point, ratio = start.cold(problem)
-        state = _State(problem, run.best, point, True)
-        state.schur = problem.normal.factor.times(ratio)
+        point, ratio = (
+            (start.warm(problem, run.best.point), None) if self.is_warm else start.cold(problem)
+        )
+        if batch := problem.A.compiled(problem.c, _USUAL_ITERATIONS):
+            return _State(problem, *self._head_start(batch, problem, point, run), False)
+        state = _State(problem, run.best, point, not self.is_warm)
+        if ratio is not None:  # X is a multiple of S, and so the Schur complement of AAᵀ
+            state.schur = problem.normal.factor.times(ratio)
         return state
 
     def check(self, state: _State, spent: Tensor) -> Verdict:
@@ -93,8 +107,7 @@ class InteriorPoint(Solver[_State]):
         state.best, state.residuals = best, residuals
         state.is_single = state.is_single and float(error.min()) > _SINGLE_ERROR
 
-        attainable = max(_POLISHED_FROM, precision.epsilon(error.dtype) ** 0.6)
-        aim = min(tol, attainable) if self.options.polish else tol
+        aim = self._aim(error.dtype)
         # The gap is relative, and stands still while both values fall; these three do not.
         merit = (
             (norm(residuals.primal) + aim) * (norm(residuals.dual) + aim) * dot(point.x, point.s)
@@ -145,17 +158,48 @@ class InteriorPoint(Solver[_State]):
         state.point, state.schur = moved(corrector, lengths), None  # type: ignore[assignment]
         return state
 
-    def _polished(self, program: Program, run: Run[Answer]) -> Run[Answer]:
+    def _aim(self, dtype: torch.dtype) -> float:
+        attainable = max(_POLISHED_FROM, precision.epsilon(dtype) ** 0.6)
+        return min(self.options.tol, attainable) if self.options.polish else self.options.tol
+
+    def _head_start(
+        self, batch: Batch, program: Program, point: Point, run: Run[Answer]
+    ) -> tuple[Answer, Point]:
+        """Take compiled steps until an item looks solved or unusual, and count them in `run`.
+
+        Returns the best answer on the way, which has no proof yet, and the point to go on from.
+        """
+        shares, pivots = (_SHORTEST_SHARE, _LONGEST_SHARE), (_REFINED_PIVOT, _SINGULAR_PIVOT)
+        rules = Rules(self._aim(point.x.dtype), ZERO_VALUE, rays.PROMISING, *shares, *pivots)
+        before = int(run.iterations.max())
+        total = min(self.options.max_iter or math.inf, before + _COMPILED_ITERATIONS)
+        data = (program.normal.kept, program.b, program.c)
+        path = batch.follow_path(*data, point, total - run.iterations, rules, self.options.is_late)
+        run.iterations += path.steps
+        run.checks += enumerate(path.history, before)
+        is_better = (run.best.proof == STALLED) & (path.error < run.best.error)
+        best = run.best.improved(is_better, Point(*path.best), path.error, run.best.proof)
+        return best, Point(*path.last)
+
+    def _polish(self, program: Program, run: Run[Answer]) -> Run[Answer]:
         """Prefer the polished point wherever it meets the tolerance, even if it is no better."""
-        is_near = (run.best.error < _NEAR) & ~run.best.is_ray
-        if not is_near.any():
-            return run
-        near = slice(None) if is_near.all() else is_near.nonzero()[:, 0]
-        part, old = program.select(near), run.select(near)
-        new = offer(part, old.best, newton.polished(part, old.best.point), self.options.tol)
-        best = old.best.improved(new.is_final, new.best.point, new.error, new.best.proof)
-        run.put(near, Run(best, old.codes.masked_fill(new.is_final, OPTIMAL), old.iterations))
-        return run
+        new = offer(program, run.best, newton.polished(program, run.best.point), self.options.tol)
+        best = run.best.improved(new.is_final, new.best.point, new.error, new.best.proof)
+        return Run(best, run.codes.masked_fill(new.is_final, OPTIMAL), run.iterations, run.checks)
+
+
+def _only(
+    where: Tensor,
+    work: Callable[[Program, Run[Answer]], Run[Answer]],
+    program: Program,
+    run: Run[Answer],
+) -> Run[Answer]:
+    """The run after `work` on some of its items."""
+    if where.all():
+        return work(program, run)
+    if len(index := where.nonzero()[:, 0]):
+        run.put(index, work(program.select(index), run.select(index)))
+    return run
 
 
 def _refined(

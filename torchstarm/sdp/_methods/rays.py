@@ -11,13 +11,13 @@ from torchstarm.sdp._program.program import Answer, Point, Program
 from torchstarm.sdp._program.sizes import reciprocal
 
 # An iterate this close to being a certificate is worth two projections.
-_PROMISING = 1e-3
+PROMISING = 1e-3
 _ACCURACY = 1e-8
 
 
 def looks_like_a_ray(program: Program, point: Point, residuals: Residuals) -> Tensor:
-    unbounded = norm(program.b - residuals.primal) < _PROMISING * dot(program.c, point.x)
-    return unbounded | (norm(program.c - residuals.dual) < -_PROMISING * dot(program.b, point.y))
+    unbounded = norm(program.b - residuals.primal) < PROMISING * dot(program.c, point.x)
+    return unbounded | (norm(program.c - residuals.dual) < -PROMISING * dot(program.b, point.y))
 
 
 def offer_drift(program: Program, best: Answer, x: Tensor, y: Tensor, tol: float) -> Answer:
@@ -48,7 +48,7 @@ def _infeasible(
     s = ray.s
     # A ray must also do more than rounding in the data could.
     holds = loss > torch.maximum(
-        accuracy * (program.b * y).abs().sum(1), norm(Aty - s) * _PROMISING / accuracy
+        accuracy * (program.b * y).abs().sum(1), norm(Aty - s) * PROMISING / accuracy
     )
     if holds.any():
         terms = A.squared().adjoint(y**2).sqrt()

@@ -67,5 +67,9 @@ class Constraints(PerItem, ABC):
         """Each block as a problem of its own, with the constraints `rows[block]`; m means none."""
 
     @abstractmethod
+    def to_dense(self) -> Tensor:
+        """`(items or 1, m, size)`."""
+
+    @abstractmethod
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The first item's matrix."""

@@ -92,6 +92,9 @@ class DenseConstraints(Constraints):
             (chosen * (rows < self.m)[..., None, None]).flatten(0, 1)[:, :, None]
         )
 
+    def to_dense(self) -> Tensor:
+        return self.values
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(self.values[0].numpy(force=True))
 

@@ -7,8 +7,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import PerItem
+from torchstarm._iterative.items import PerItem, as_rows
+from torchstarm.kernels.compiled.programs import Batch
 from torchstarm.sdp._cones.product import Product, Scalings, join
+from torchstarm.sdp._program.compiled import batch_of
 from torchstarm.sdp._program.constraints import Constraints
 
 # Scales beyond this would take a Schur complement out of the range of single precision.
@@ -74,8 +76,15 @@ class Operator(PerItem):
 
     def weighted_gram(self, factors: list[tuple[Tensor, Tensor]]) -> Tensor:
         """The inner products of the QᴴAᵢQ, for each cone's Q and weights of the entries."""
+        if batch := self.compiled(factors[0][1], 0.3):
+            roots = [w.sqrt() * (1 + 1j) if Q.is_complex() else w.sqrt() for Q, w in factors]
+            bases = [Q for Q, _ in factors]
+            return batch.weighted_gram(*(join(list(map(as_rows, each))) for each in (bases, roots)))
         triples = zip(self.parts, factors, self._diagonals(), strict=True)
         return self._in_scaled_rows([p.weighted_gram(D.mT * Q, w) for p, (Q, w), D in triples])
+
+    def compiled(self, like: Tensor, iterations: float) -> Batch | None:
+        return batch_of(self.parts, self.rows, self.entries, like, iterations)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The first item's matrix."""

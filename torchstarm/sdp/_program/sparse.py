@@ -95,6 +95,12 @@ class SparseConstraints(Constraints):
         values = values.reshape(len(values) * count, len(pattern))
         return SparseConstraints(cone, width, pattern // size, pattern % size, values)
 
+    def to_dense(self) -> Tensor:
+        m, size = self.m, self.cone.size
+        return _add_up(self.values, self.rows * size + self.columns, m * size).unflatten(
+            1, (m, size)
+        )
+
     def to_scipy(self) -> scipy.sparse.csr_array:
         return self._with_values(self.values[0])
 

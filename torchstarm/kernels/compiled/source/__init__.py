@@ -1,0 +1,14 @@
+"""The kernels' source. A process of its own compiles it, and imports it without torch.
+
+An entry point starts with its workspace and the length of that, in vectors. If it is too short, the
+entry point does nothing and returns minus the length that it needs.
+"""
+
+LANES = 4
+ENTRY_POINTS = (
+    "cholesky_with_inverse",
+    "lowest_eigenvalues",
+    "eigh",
+    "weighted_gram",
+    "follow_path",
+)

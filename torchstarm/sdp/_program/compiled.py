@@ -1,0 +1,37 @@
+"""Which programs the compiled kernels take, and their constraints as those read them."""
+
+import torch
+from torch import Tensor
+
+from torchstarm.kernels.compiled import programs
+from torchstarm.kernels.compiled.library import library_for
+from torchstarm.sdp._program.constraints import Constraints
+
+# Seconds per interior-point iteration: compiled, for each unit of `programs.cost`; and in torch,
+# for the interpreter, for each operation of a large product, and for each entry of a block.
+_COMPILED, _INTERPRETER, _PRODUCT, _ENTRY = 3e-10, 2e-3, 3e-11, 3e-7
+# One problem's iteration, beyond which it has left the cache, and would keep Ctrl-C waiting.
+_LARGEST_COST = 1e8
+# The most entries to which sparse constraints are made dense.
+_DENSE_ENTRIES = 2**22
+
+
+def batch_of(
+    parts: list[Constraints], rows: Tensor, scales: Tensor, like: Tensor, iterations: float
+) -> programs.Batch | None:
+    """For work worth this many `iterations` on the items of `like`, if compiled is quicker."""
+    items, m = len(like), rows.shape[1]
+    if like.dtype != torch.float64 or not (like.is_cpu and items and m):
+        return None
+    shapes = tuple((part.cone.count, part.cone.order, part.cone.is_complex) for part in parts)
+    added = sum(len(part.values) * m * part.cone.size - part.values.numel() for part in parts)
+    if added > _DENSE_ENTRIES or programs.cost(shapes, 1, m)[0] > _LARGEST_COST:
+        return None
+    operations = sum(part.schur_cost()[0] for part in parts) + m**3 / 3
+    seconds = _INTERPRETER + items * (_PRODUCT * operations + _ENTRY * scales.shape[1])
+    if seconds < _COMPILED * programs.cost(shapes, items, m)[0]:
+        return None
+    library = library_for(like, any(part.cone.is_complex for part in parts), iterations * seconds)
+    if library is None:
+        return None
+    return programs.Batch(library, shapes, items, [part.to_dense() for part in parts], rows, scales)
