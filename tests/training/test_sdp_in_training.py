@@ -79,7 +79,7 @@ def test_the_layer_keeps_its_last_result_and_starts_from_it():
 
     moved = C + 1e-3 * torch.randn_like(C)
     warm = layer(moved, *trace(C, "dct"), warm_start=first)
-    assert (2 * layer.result.iterations <= first.iterations).all()
+    assert (3 * layer.result.iterations <= first.iterations).all()
     assert_close(warm, layer(moved, *trace(C, "dct")), 1e-5)
     assert (warm - cold).norm() > 1e-4
 

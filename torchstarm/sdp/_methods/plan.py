@@ -12,6 +12,7 @@ from torchstarm._memory import available_memory, require_memory
 from torchstarm.sdp._methods.admm import ADMM
 from torchstarm.sdp._methods.candidates import offer
 from torchstarm.sdp._methods.interior_point import InteriorPoint
+from torchstarm.sdp._methods.newton import Newton
 from torchstarm.sdp._methods.rays import offer_ray
 from torchstarm.sdp._methods.scs import SCS
 from torchstarm.sdp._methods.solver import Solver
@@ -19,11 +20,15 @@ from torchstarm.sdp._program.normal import Normal
 from torchstarm.sdp._program.program import Answer, Point, Program
 
 METHODS: dict[str, type[Solver]] = {"admm": ADMM, "interior_point": InteriorPoint, "scs": SCS}
+# Only a plan names these: they need another method behind them.
+_SOLVERS: dict[str, type[Solver]] = {**METHODS, "newton": Newton}
 
 # Typical iteration counts. ADMM takes 20 to 50 per digit where it works well, and often does not.
 _INTERIOR_ITERATIONS, _ADMM_ITERATIONS_PER_DIGIT = 18, 80
 # ADMM seldom rescues what the interior-point method could not, so it gets a short try.
 _RESCUE_ITERATIONS = 2000
+# A Newton step treats the constraints as dense. Up to this many entries, that costs little.
+_NEWTON_ENTRIES = 2**20
 
 
 def check_options(options: Options) -> None:
@@ -42,7 +47,7 @@ def run_methods(
     """Solve a reduced program. Returns the run, and the names of the methods that had a turn."""
     plan = _plan(program, options)
     names: list[str] = []
-    if METHODS[plan[0][0]].needs_normal:
+    if _SOLVERS[plan[0][0]].needs_normal:
         program.normal = Normal(program.A)
     run = _first_answers(program, start, options.tol)
     for name, limit in plan:
@@ -52,8 +57,8 @@ def run_methods(
         is_rescue, before = bool(names) and name == "admm", run.codes.clone()
         if is_rescue and not rescues:
             break
-        is_warm = is_rescue or (start is not None and not names)
-        run = METHODS[name](options, is_warm, len(plan) == 1).solve(program, run, progress, limit)
+        is_warm = is_rescue or (start is not None and names in ([], ["newton"]))
+        run = _SOLVERS[name](options, is_warm, len(plan) == 1).solve(program, run, progress, limit)
         if is_rescue:  # a short try that fails leaves the first verdict
             run.codes = torch.where(run.best.proof == STALLED, before, run.codes)
         names.append(name)
@@ -86,6 +91,14 @@ def _plan(program: Program, options: Options) -> list[tuple[str, int | None]]:
         return [(name, None)]
     affordable = _INTERIOR_ITERATIONS * interior_step / ADMM.estimate(program)[0]
     if affordable <= _ADMM_ITERATIONS_PER_DIGIT * max(-math.log10(options.tol), 1):
-        return [("interior_point", None), ("admm", _RESCUE_ITERATIONS)]
+        return [*_opening(program, options), ("interior_point", None), ("admm", _RESCUE_ITERATIONS)]
     # ADMM gets as long as the other method would take, so a wrong guess at most doubles the time.
     return [("admm", int(affordable)), ("interior_point", None)]
+
+
+def _opening(program: Program, options: Options) -> list[tuple[str, int | None]]:
+    """Newton steps from a warm start. They may fail, so they get a small part of the budget."""
+    steps = min(Newton.max_iter, options.max_iter // 4 if options.max_iter else Newton.max_iter)
+    is_cheap = program.b.shape[1] * program.c.shape[1] <= _NEWTON_ENTRIES
+    is_wanted = options.warm_start is not None and steps and (options.polish or is_cheap)
+    return [("newton", steps)] if is_wanted else []
