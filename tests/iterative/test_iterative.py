@@ -6,41 +6,9 @@ import sys
 import pytest
 import torch
 
-import torchstarm as ts
 from tests.reference import assert_close, random
-from torchstarm._iterative import gmres as gmres_module
 from torchstarm._iterative import progress
 from torchstarm._iterative.anderson import Anderson
-from torchstarm._iterative.gmres import gmres
-from torchstarm._iterative.implicit import solve_linearised
-
-
-def contractions(items, n, rate, device):
-    return rate * torch.linalg.qr(random(items, n, n, device=device))[0]
-
-
-def times(matrices):
-    return lambda rows: (matrices @ rows[..., None])[..., 0]
-
-
-@pytest.mark.parametrize("longest_cycle", [100, 10])
-def test_gmres_solves_each_system(longest_cycle, device, monkeypatch):
-    monkeypatch.setattr(gmres_module, "_LONGEST_CYCLE", longest_cycle)
-    matrices = torch.eye(30, device=device) - contractions(3, 30, 0.7, device)
-    sizes = torch.tensor([[1e-12], [0], [1e12]], dtype=torch.float64, device=device)
-    target = random(3, 30, device=device)
-    solution, error = gmres(times(matrices), sizes * target, 1e-10, 500)
-    assert error.max() <= 1e-10
-    assert not solution[1].any()
-    assert_close((solution / sizes)[::2], torch.linalg.solve(matrices, target)[::2], 1e-8)
-
-
-def test_gmres_reports_a_system_with_no_solution(device):
-    diagonal = torch.tensor([[1, 0.5, 0]], dtype=torch.float64, device=device)
-    solution, error = gmres(lambda rows: diagonal * rows, torch.ones_like(diagonal), 1e-8, 100)
-    assert_close(solution[0, :2], [1, 2], 1e-6)
-    assert solution.abs().max() < 10
-    assert_close(error, [3**-0.5], 1e-6)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
@@ -62,18 +30,6 @@ def test_anderson_takes_a_plain_step_after_forgetting(device):
         state = anderson.next(state, -0.1 * state)
     anderson.forget(torch.tensor([True, False], device=device))
     assert_close(anderson.next(state, 1 - state)[0], torch.ones(5))
-
-
-def test_a_linearised_step_is_solved_for_its_target(device):
-    rates = torch.tensor([[0.5, 0.8]], dtype=torch.float64, device=device)
-    found = solve_linearised(lambda Z: rates * Z - Z, torch.ones_like(rates), 1e-10)
-    assert_close(found, [[-2, -5]], 1e-8)
-
-
-def test_a_backward_solve_that_fails_warns_and_stays_finite(device):
-    target = torch.ones(1, 2, dtype=torch.float64, device=device)
-    with pytest.warns(ts.ConvergenceWarning, match="backward solve stopped"):
-        assert solve_linearised(torch.zeros_like, target, 1e-10).isfinite().all()
 
 
 @pytest.mark.parametrize(

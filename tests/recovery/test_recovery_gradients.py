@@ -126,7 +126,7 @@ def test_saved_memory_does_not_grow_with_the_iterations(device):
 
 
 def test_the_objective_needs_no_linear_solve(device, monkeypatch):
-    monkeypatch.setattr("torchstarm._iterative.implicit.gmres", None)
+    monkeypatch.setattr("torchstarm._iterative.gmres._cycle", None)
     Y, mask = problem("entries", device=device)
     result = ts.complete(Y.requires_grad_(), mask, tol=1e-8)
     result.objective.backward()

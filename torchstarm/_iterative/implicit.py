@@ -3,20 +3,12 @@
 If F(z, θ) = 0 defines z, then dz = −(∂F/∂z)⁻¹ dF: the backward pass solves one linear system.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.gmres import gmres
-from torchstarm._iterative.items import as_rows, from_rows, spread
+from torchstarm._iterative.items import as_rows, spread
 from torchstarm._iterative.status import ConvergenceWarning
 from torchstarm._warnings import warn
-
-_MOST_PRODUCTS = 3000
-# Where the solution is not unique the Jacobian is singular. This share of the residual that is
-# aimed for shifts it, which bounds the answer there.
-_SHIFT = 0.01
 
 
 def where_solved(solved: Tensor, *gradients: Tensor) -> list[Tensor]:
@@ -35,7 +27,7 @@ def vetted(result: Tensor, gradient: Tensor, error: Tensor, tol: float) -> Tenso
     """The `result` of a backward solve for `gradient`, with a warning if `error` is large."""
     if (error > tol).any():
         warn(
-            f"the backward solve stopped at a relative residual of {float(error.max()):.1e} "
+            f"the backward solve stopped at a relative error of {float(error.max()):.1e} "
             f"(needed {tol:.0e}), so the gradient is approximate. The solution may not be "
             "unique or differentiable here; a smaller tol can help.",
             ConvergenceWarning,
@@ -43,15 +35,3 @@ def vetted(result: Tensor, gradient: Tensor, error: Tensor, tol: float) -> Tenso
     # A NaN that arrives is the caller's to see; one that arose here must not spread.
     broken = as_rows(gradient).isfinite().all(1) & ~as_rows(result).isfinite().all(1)
     return torch.where(spread(broken, result), 0, result)
-
-
-def solve_linearised(step: Callable[[Tensor], Tensor], target: Tensor, tol: float) -> Tensor:
-    """The Z with `step(Z)` = `target`, where Z + `step(Z)` is linear and nonexpansive."""
-    if not target.any():
-        return target
-
-    def shifted(rows: Tensor) -> Tensor:
-        return as_rows(step(from_rows(rows, target))).sub(rows, alpha=_SHIFT * tol)
-
-    rows, error = gmres(shifted, as_rows(target), tol, _MOST_PRODUCTS)
-    return vetted(from_rows(rows, target), target, error, tol)

@@ -1,6 +1,8 @@
 """The derivative of `spectral.shrink` at fixed matrices, for a solver to apply many times."""
 
+import copy
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -42,6 +44,12 @@ class ShrinkDerivative:
         kind = precision.complex_of(dtype) if U.is_complex() else precision.real_of(dtype)
         self._U, self._Vh = (factor.to(kind).resolve_conj().contiguous() for factor in (U, Vh))
         self._Uh, self._V = (each.mH.resolve_conj().contiguous() for each in (self._U, self._Vh))
+
+    def select(self, index: Tensor | slice) -> Self:
+        """The derivative for some of the first axis."""
+        chosen = copy.copy(self)
+        vars(chosen).update({k: v[index] for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return chosen
 
     def __call__(self, changes: Tensor) -> Tensor:
         turned = (changes.mT if self._is_wide else changes) @ self._V

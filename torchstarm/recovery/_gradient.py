@@ -7,11 +7,14 @@ second order with −⟨G, U⟩ added. If U and w are its solution and its multi
 ⟨G, dX⟩ = ⟨G − Aᴴw, dY⟩ − ⟨w, dA X⟩ − ⟨W, dA U⟩.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchstarm._iterative import implicit
-from torchstarm._iterative.items import dot, spread
+from torchstarm._iterative.gmres import least_norm
+from torchstarm._iterative.items import PerItem, as_rows, dot, from_rows, spread
 from torchstarm.kernels import precision
 from torchstarm.kernels.shrink_derivative import ShrinkDerivative
 from torchstarm.recovery._layout import Layout, choose_layout
@@ -23,10 +26,10 @@ from torchstarm.recovery._splittings.isometric import Splitting
 from torchstarm.recovery._start import first_point, with_warm_start
 from torchstarm.transforms._transform import TransformLike
 
-# The relative residual of the backward solve is this, or `tol` if that is less.
-_RESIDUAL = 1e-3
-# Single precision reaches this residual.
-_SINGLE_RESIDUAL = 1e-4
+# A gradient is off by about this multiple of the gap, and so may the backward solve be.
+_LOOSER = 10
+# The largest relative error that the backward solve leaves, and the least in single precision.
+_ERROR, _SINGLE_ERROR = 2e-3, 1e-4
 
 
 def pull_back(
@@ -51,8 +54,8 @@ def pull_back(
 
     splitting = batch.split(batch.basis(precision.widest(batch.Y.dtype, Y.device)))
     Z, tau, *_ = first_point(batch, splitting)
-    aim = max(min(4 * tol, _RESIDUAL), precision.epsilon(Z.dtype) ** 0.5)
-    is_rough = batch.is_isometric and aim >= _SINGLE_RESIDUAL
+    aim = max(min(_LOOSER * tol, _ERROR), precision.epsilon(Z.dtype) ** 0.5)
+    is_rough = batch.is_isometric and aim >= _SINGLE_ERROR
     dtype = (precision.fastest if is_rough else precision.widest)(batch.Y.dtype, Y.device)
     derivative = ShrinkDerivative(splitting.slices_of(Z), tau[:, None] * splitting.weights, dtype)
     V, W = splitting.dual(Z, splitting.prox(Z, tau, lambda *_: derivative.value), tau)
@@ -74,18 +77,38 @@ def pull_back(
     return for_Y, (for_M if M.is_complex() else for_M.real).to(M)
 
 
+@dataclass
+class _Linearised(PerItem):
+    """The splitting's step near its fixed point, on states `like` this that come as rows."""
+
+    per_item = ("splitting", "derivative", "tau", "like")
+
+    splitting: Splitting
+    derivative: ShrinkDerivative
+    tau: Tensor
+    like: Tensor
+
+    def prox(self, Z: Tensor) -> Tensor:
+        return self.splitting.prox(Z, self.tau, lambda slices, _: self.derivative(slices))
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        Z = from_rows(rows, self.like)
+        return as_rows(self.splitting.step(Z, self.prox(Z), self.tau))
+
+
 def _respond(
     linear: Splitting, derivative: ShrinkDerivative, tau: Tensor, G: Tensor, aim: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """U, w and the gradient for the data: a fixed point of the splitting's linearised step."""
+    """U, w and the gradient for the data: a fixed point of the splitting's linearised step.
 
-    def prox(Z: Tensor) -> Tensor:
-        return linear.prox(Z, tau, lambda slices, _: derivative(slices))
-
+    Where the solution is not unique there is none, and U leaves out the directions that are flat.
+    """
     push = linear.lift_dual(spread(tau, G) * G)
     target = linear.step(push, torch.zeros_like(push), tau)
-    Z = implicit.solve_linearised(lambda Z: linear.step(Z, prox(Z), tau), target, aim)
-    S = prox(Z)
+    system = _Linearised(linear, derivative, tau, target)
+    rows, error = least_norm(system, as_rows(target), aim)
+    Z = implicit.vetted(from_rows(rows, target), target, error, aim)
+    S = system.prox(Z)
     w = linear.slices_of(Z - S) / spread(tau, Z)
     return linear.primal(S), w, linear.term.seen * (G - linear.synthesise(w))
 

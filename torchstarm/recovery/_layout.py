@@ -22,6 +22,8 @@ _SLACK_SHARE = 1e-3
 _ROUNDING = 8
 # The share of tol kept for rounding X to single precision, which its differences feel far more.
 _SMOOTH_MARGIN = 0.1
+# Whoever asks for a `tol` above this gets a gradient that is looser in proportion.
+_USUAL_TOL = 1e-3
 
 
 @dataclass
@@ -53,7 +55,10 @@ class Batch(PerItem):
 
 @dataclass
 class Layout:
-    """Each tensor of the user's `shape` is one problem. `margin` is set aside from `tol`."""
+    """Each tensor of the user's `shape` is one problem. `margin` is set aside from `tol`.
+
+    A solve `for_gradient` aims lower than `tol`, by which alone it is judged.
+    """
 
     by_slices: ClassVar[bool] = False
 
@@ -64,6 +69,7 @@ class Layout:
     dtype: torch.dtype
     tol: float
     margin: float = 0.0
+    for_gradient: bool = False
 
     @property
     def rounding(self) -> float:
@@ -72,11 +78,14 @@ class Layout:
     @property
     def aim(self) -> float:
         """The gap to iterate to, which leaves room for the slack and for rounding the answer."""
-        return max((1 - 2 * _SLACK_SHARE) * (self.tol - self.margin) - self.rounding, self.rounding)
+        aim = max((1 - 2 * _SLACK_SHARE) * (self.tol - self.margin) - self.rounding, self.rounding)
+        finish = self.model.term.gradient_gap * max(self.tol / _USUAL_TOL, 1)
+        return min(aim, finish) if self.for_gradient else aim
 
     def batch(self, problems: Tensor, observed: Tensor, slack: Tensor) -> Batch:
         # A nearly orthogonal M is treated as one only if the tolerance cannot tell them apart.
-        isometric = self.by_slices or self.domain.is_row_orthogonal(min(self.aim / 100, 1e-5))
+        allowed = min(max(self.tol - self.rounding, self.rounding) / 100, 1e-5)
+        isometric = self.by_slices or self.domain.is_row_orthogonal(allowed)
         observed = observed.reshape(-1, *observed.shape[-3:])
         observed = observed.repeat_interleave(len(problems) // max(len(observed), 1), 0)
         splitting = choose_splitting(self.model, isometric, problems)

@@ -55,6 +55,7 @@ def recover(
 ) -> Answer:
     """Solve `model` for data from `as_observed`."""
     layout = choose_layout(Y, observed, M, model, options.tol)
+    layout.for_gradient = bool(options.polish)
     check_coverage(observed, model.smooth, M)
     problems = layout.to_problems(Y)
     batch = layout.batch(problems, observed, layout.slack(problems))

@@ -21,10 +21,13 @@ class Exact(PerItem):
         seen: 1 where observed, else 0. Products with it are far faster than `torch.where`.
         size: the term's own number, per item.
         grows_with_M: whether `size` is in proportion to the Frobenius norm of M.
+        gradient_gap: where gradients are within 1%. They are off by ten times the gap, and by far
+            more while a singular value is still on the wrong side of its threshold.
     """
 
     per_item = ("Y", "scale", "seen", "free", "size")
     keeps_observed, grows_with_M = True, False
+    gradient_gap = 1e-5
 
     def __init__(self, Y: Tensor, observed: Tensor, basis: Basis, level: float) -> None:
         self.ranks, self.seen = basis.ranks, observed.to(precision.real_of(Y.dtype))

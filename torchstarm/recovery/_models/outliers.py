@@ -14,6 +14,7 @@ class Outliers(Exact):
     """X pays `size` times its absolute difference from Y over the observed places."""
 
     keeps_observed = False
+    gradient_gap = 1e-7  # here every entry has a threshold too
 
     def __init__(self, Y: Tensor, observed: Tensor, basis: Basis, level: float) -> None:
         super().__init__(Y, observed, basis, level)

@@ -1,5 +1,7 @@
 """Any model near its solution, for the backward solve."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -12,8 +14,13 @@ class Tangent(Exact):
 
     def __init__(self, term: Exact, X: Tensor, tau: Tensor, dtype: torch.dtype) -> None:
         term = term.with_data(term.Y.to(dtype))
-        self._derivative = term.prox_derivative(X.to(dtype), tau.to(precision.real_of(dtype)))
-        vars(self).update(vars(term), Y=torch.zeros_like(term.Y))
+        X, tau = X.to(dtype), tau.to(precision.real_of(dtype))
+        self._at, self._derivative = (term, X, tau), term.prox_derivative(X, tau)
+        vars(self).update(vars(term), Y=term.Y.new_zeros(()).expand_as(X))
+
+    def select(self, index: Tensor | slice) -> Self:
+        term, X, tau = self._at
+        return type(self)(term.select(index), X[index], tau[index], X.dtype)
 
     def prox(self, X: Tensor, tau: Tensor) -> Tensor:
         return self._derivative(X)
