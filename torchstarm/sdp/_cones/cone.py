@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import PerItem, as_rows
+from torchstarm.kernels import decompositions, elimination
+from torchstarm.kernels.spectral import from_eigenpairs
 
 
 class Scaling(PerItem, ABC):
@@ -39,12 +41,14 @@ class Scaling(PerItem, ABC):
 class Cone(ABC):
     """`count` Hermitian blocks of one order, stored as one real vector `(items, size)`.
 
-    A coordinate is a row of a block, together with its column.
+    A coordinate is a row of a block, together with its column. A cone whose blocks are not
+    matrices says so in `is_matrix`, and replaces the methods that read them as such.
     """
 
     count: int
     order: int
     is_complex: bool = False
+    is_matrix: ClassVar[bool] = True
 
     @staticmethod
     @abstractmethod
@@ -74,6 +78,24 @@ class Cone(ABC):
         """`(..., size) -> (..., count, order, order)`. `as_rows` is the inverse."""
         entries = torch.complex(x[..., 0::2], x[..., 1::2]) if self.is_complex else x
         return entries.unflatten(-1, (self.count, self.order, self.order))
+
+    def from_spectrum(self, values: Tensor, basis: Tensor) -> Tensor:
+        return as_rows(from_eigenpairs(values, basis))
+
+    def weighted(self, x: Tensor, basis: Tensor, weights: Tensor) -> Tensor:
+        """x with each of its entries in the basis of a `spectrum` times a weight."""
+        return as_rows(basis @ (weights * (basis.mH @ self.blocks(x) @ basis)) @ basis.mH)
+
+    def hermitian_part(self, x: Tensor) -> Tensor:
+        return as_rows(decompositions.hermitian_part(self.blocks(x)))
+
+    def is_inside(self, x: Tensor) -> Tensor:
+        """Whether each item is strictly inside."""
+        return (elimination.cholesky(self.blocks(x), upper=False)[1] == 0).all(1)
+
+    def factor_scales(self, v: Tensor) -> Tensor:
+        """What scaling the coordinates by v multiplies the rows of a `Scaling`'s factors by."""
+        return self._by_block(v)[:, :, None]
 
     def diagonal(self, x: Tensor) -> Tensor:
         return self._entries(x)[..., 0].diagonal(0, 2, 3).flatten(1)

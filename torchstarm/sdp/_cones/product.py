@@ -6,8 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import PerItem, as_rows
-from torchstarm.kernels.decompositions import hermitian_part
+from torchstarm._iterative.items import PerItem
 from torchstarm.sdp._cones.cone import Cone
 
 
@@ -30,22 +29,27 @@ class Product:
         return self._map(lambda cone, part: cone.project(part, kernel), z, self.sizes)
 
     def hermitian_part(self, x: Tensor) -> Tensor:
-        return join([as_rows(hermitian_part(blocks)) for blocks in self.blocks(x)])
+        return self._map(lambda cone, part: cone.hermitian_part(part), x, self.sizes)
+
+    def is_inside(self, x: Tensor) -> Tensor:
+        pairs = zip(self.cones, self.split(x), strict=True)
+        return reduce(torch.logical_and, [cone.is_inside(part) for cone, part in pairs])
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self._map(Cone.diagonal, x, self.sizes)
+        return self._map(lambda cone, part: cone.diagonal(part), x, self.sizes)
 
     def times(self, w: Tensor, v: Tensor) -> Tensor:
-        return join(list(map(Cone.times, self.cones, self.split(w), v.split(self.orders, 1))))
+        triples = zip(self.cones, self.split(w), v.split(self.orders, 1), strict=True)
+        return join([cone.times(*pair) for cone, *pair in triples])
 
     def line_sums(self, w: Tensor) -> Tensor:
         return self.times(w, w.new_ones(1, self.order))
 
     def embed(self, diagonal: Tensor) -> Tensor:
-        return self._map(Cone.embed, diagonal, self.orders)
+        return self._map(lambda cone, part: cone.embed(part), diagonal, self.orders)
 
     def outer(self, v: Tensor) -> Tensor:
-        return self._map(Cone.outer, v, self.orders)
+        return self._map(lambda cone, part: cone.outer(part), v, self.orders)
 
     def _map(self, work: Callable[[Cone, Tensor], Tensor], x: Tensor, lengths: list[int]) -> Tensor:
         return join(list(map(work, self.cones, x.split(lengths, 1))))

@@ -27,9 +27,11 @@ def offer_drift(program: Program, best: Answer, x: Tensor, y: Tensor, tol: float
     return offer_ray(program, best, Point(x, y, cone.project(A.adjoint(y))), tol)
 
 
-def offer_ray(program: Program, best: Answer, ray: Point, tol: float) -> Answer:
+def offer_ray(
+    program: Program, best: Answer, ray: Point, tol: float, loosest: float = _ACCURACY
+) -> Answer:
     """Keep x, or (y, s), where it proves that there is no solution."""
-    accuracy = max(min(tol, _ACCURACY), 100 * precision.epsilon(ray.x.dtype))
+    accuracy = max(min(tol, loosest), 100 * precision.epsilon(ray.x.dtype))
     for proof, side in ((INFEASIBLE, _infeasible), (UNBOUNDED, _unbounded)):
         # What is left of the start is too small to matter, but not beside terms that are zero.
         for faint in (10 * accuracy, 0):

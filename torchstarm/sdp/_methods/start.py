@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import dot, norm
-from torchstarm.kernels import elimination, precision
+from torchstarm.kernels import precision
 from torchstarm.sdp._program.certificate import residuals_at
 from torchstarm.sdp._program.program import Point, Program
 
@@ -28,8 +28,7 @@ def cold(program: Program) -> tuple[Point, Tensor]:
     mean = (dot(y, program.b) / order)[:, None]
     is_easy = has_trace[:, None] & (mean > 0)
     least = A.adjoint(solve(program.b))
-    for blocks in cone.blocks(least - _INSIDE * mean * identity):
-        is_easy &= (elimination.cholesky(blocks, upper=False)[1] == 0).all(1, keepdim=True)
+    is_easy &= cone.is_inside(least - _INSIDE * mean * identity)[:, None]
     x, s = torch.where(is_easy, mean, _FAR), torch.where(is_easy, torch.ones_like(mean), _FAR)
     return Point(x * identity, y * is_easy, s * identity), x / s
 

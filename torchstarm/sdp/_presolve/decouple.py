@@ -16,7 +16,7 @@ from torchstarm.sdp._program.sparse_schur import tabulate
 
 def decouple(program: Program, tried: Sequence[Answer]) -> Reduced | None:
     A, (items, m), count = program.A, program.b.shape, program.cone.cones[0].count
-    if len(A.parts) > 1 or count == 1:
+    if len(A.parts) > 1 or count == 1 or not A.parts[0].cone.is_matrix:
         return None
     constraints, blocks = A.parts[0].touched()
     if len(constraints.unique()) < len(constraints):

@@ -23,6 +23,8 @@ def batch_of(
     items, m = len(like), rows.shape[1]
     if like.dtype != torch.float64 or not (like.is_cpu and items and m):
         return None
+    if not all(part.cone.is_matrix for part in parts):
+        return None
     shapes = tuple((part.cone.count, part.cone.order, part.cone.is_complex) for part in parts)
     added = sum(len(part.values) * m * part.cone.size - part.values.numel() for part in parts)
     if added > _DENSE_ENTRIES or programs.cost(shapes, 1, m)[0] > _LARGEST_COST:

@@ -8,9 +8,7 @@ in A·H·Aᵀ.
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import as_rows
 from torchstarm.kernels import precision
-from torchstarm.kernels.spectral import from_eigenpairs
 from torchstarm.sdp._cones.product import Product, join
 from torchstarm.sdp._program.normal import Factor
 from torchstarm.sdp._program.operator import Operator
@@ -40,8 +38,8 @@ class Linearised:
         self._normal = Factor(A.weighted_gram(self._factors), kept)
 
     def __call__(self, x: Tensor) -> Tensor:
-        triples = zip(self._factors, self._A.cone.blocks(x), strict=True)
-        return join([as_rows(Q @ (weights * (Q.mH @ X @ Q)) @ Q.mH) for (Q, weights), X in triples])
+        triples = zip(self._A.cone.cones, self._A.cone.split(x), self._factors, strict=True)
+        return join([cone.weighted(part, *factors) for cone, part, factors in triples])
 
     def meet(self, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """The y for which x − H·Aᵀy meets the constraints with right side `target`; and that x."""
@@ -57,7 +55,8 @@ def polished(program: Program, point: Point) -> Point:
     A, cone, c = program.A, program.cone, program.c
     spectra = spectra_of(cone, point.x - point.s)
     H = Linearised(A, spectra, program.normal.kept, softness_for(c.dtype))
-    x = join([as_rows(from_eigenpairs(values.relu(), Q)) for values, Q in spectra])
+    pairs = zip(cone.cones, spectra, strict=True)
+    x = join([part.from_spectrum(values.relu(), Q) for part, (values, Q) in pairs])
     misfit = A.adjoint(point.y) - c - (x - (point.x - point.s))
     x, change = H.meet(x - H(misfit), program.b)
     y = point.y + change

@@ -94,7 +94,7 @@ class Operator(PerItem):
     def _diagonals(self) -> list[Tensor]:
         """Each cone's part of D, as rows `(items or 1, count, 1, order)`."""
         pairs = zip(self.cone.cones, self.columns.split(self.cone.orders, 1), strict=True)
-        return [part.unflatten(1, (cone.count, 1, cone.order)) for cone, part in pairs]
+        return [cone.factor_scales(part) for cone, part in pairs]
 
     def _in_scaled_rows(self, terms: list[Tensor]) -> Tensor:
         return reduce(torch.add, terms) * self.rows[:, None] * self.rows[..., None]

@@ -8,13 +8,15 @@ from torch import Tensor
 
 from torchstarm._iterative.items import or_one
 from torchstarm.sdp._cones import Cone, cone_of
+from torchstarm.sdp._cones.second_order import SecondOrder
 from torchstarm.sdp._program.constraints import Constraints
 from torchstarm.sdp._program.dense import DenseConstraints
 from torchstarm.sdp._program.operator import Operator, shared
 from torchstarm.sdp._program.program import Program
+from torchstarm.sdp._program.second_order import DenseSecondOrder, SparseSecondOrder
 from torchstarm.sdp._program.sparse import SparseConstraints
 
-_DENSE = -1
+_DENSE, _SECOND_ORDER = -1, 2
 
 
 class Part(NamedTuple):
@@ -38,6 +40,7 @@ class Packed(NamedTuple):
     Attributes:
         values: those of all the parts, side by side; `places` likewise.
         layout: for each part its cone's count, order and complexity, and its number of places.
+            A second-order cone has its length and `_SECOND_ORDER` for the middle two.
         bounds: how many of the last constraints are inequalities. `c` omits their slacks.
         rounding: the epsilon of the type that the user's data came in.
     """
@@ -54,7 +57,8 @@ class Packed(NamedTuple):
 def pack(c: Tensor, b: Tensor, parts: list[Part], bounds: int, rounding: float) -> Packed:
     layout = []
     for cone, _, places in parts:
-        layout += [cone.count, cone.order, int(cone.is_complex)]
+        kind = int(cone.is_complex) if cone.is_matrix else _SECOND_ORDER
+        layout += [cone.count, cone.order if cone.is_matrix else cone.block_size, kind]
         layout += [_DENSE if places is None else places.shape[1]]
     listed = [part.places for part in parts if part.places is not None]
     places = torch.cat([c.new_zeros(2, 0, dtype=torch.long), *listed], 1)
@@ -69,12 +73,7 @@ def unpack(packed: Packed) -> Program:
     if len(c) and not any(length > 1 and step for length, step in axes):  # shared by the items
         values = values[(slice(1),) * (c.ndim - 1)]
     c, b, values = (tensor.flatten(0, -2) for tensor in (c, b, values))
-    parts: list[Constraints] = [
-        DenseConstraints(cone.blocks(values[:, span].unflatten(1, (m, cone.size))))
-        if places is None
-        else SparseConstraints(cone, m, places[0], places[1], values[:, span])
-        for cone, span, places in _spans(packed)
-    ]
+    parts = [_stored(cone, m, values[:, span], places) for cone, span, places in _spans(packed)]
     if not bounds:
         return Program(Operator(parts), b, c, rounding)
     norms, slacks = Operator(parts).row_norms()[:, -bounds:], torch.arange(bounds, device=c.device)
@@ -111,12 +110,26 @@ def cat_items(tensors: list[Tensor], axis: int) -> Tensor:
     return torch.cat([tensor.expand(items, *tensor.shape[1:]) for tensor in tensors], axis)
 
 
+def _stored(cone: Cone, m: int, values: Tensor, places: Tensor | None) -> Constraints:
+    if places is not None:
+        sparse = SparseConstraints if cone.is_matrix else SparseSecondOrder
+        return sparse(cone, m, places[0], places[1], values)
+    values = values.unflatten(1, (m, cone.size))
+    if cone.is_matrix:
+        return DenseConstraints(cone.blocks(values))
+    return DenseSecondOrder(cone, values)
+
+
 def _spans(packed: Packed) -> Iterator[tuple[Cone, slice, Tensor | None]]:
     """Each part's cone, where its values lie, and its places."""
     first = listed = 0
     for start in range(0, len(packed.layout), 4):
-        count, order, is_complex, entries = packed.layout[start : start + 4]
-        cone = cone_of(count, order, bool(is_complex))
+        count, order, kind, entries = packed.layout[start : start + 4]
+        cone = (
+            SecondOrder(count, length=order)
+            if kind == _SECOND_ORDER
+            else cone_of(count, order, bool(kind))
+        )
         places = None if entries == _DENSE else packed.places[:, listed : listed + entries]
         length = packed.b.shape[-1] * cone.size if places is None else entries
         yield cone, slice(first, first + length), places
