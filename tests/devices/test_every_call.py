@@ -8,8 +8,14 @@ import torch
 
 import torchstarm as ts
 from tests.devices.calls import CALLS, assert_as_usual, evaluate, expected, with_marks
-from tests.devices.modes import NoDoubles, RoundedProducts
-from torchstarm.kernels import precision
+from tests.devices.modes import (
+    Deterministic,
+    FaultsOfCUDA,
+    KernelsOfMPS,
+    NoDoubles,
+    RoundedProducts,
+)
+from torchstarm.kernels import portable, precision
 
 # These take and give no tensor, or only read a file.
 WITHOUT_A_DEVICE = {"sdp.read_sdpa", "sos.monomials", "sos.polynomial", "nn.learn_transform"}
@@ -84,6 +90,17 @@ def test_every_call_works_on_a_device_without_float64(name, monkeypatch):
         with torch.no_grad(), NoDoubles():
             return assert_as_usual(name, evaluate(name, "cpu"))
     assert not told
+    assert_as_usual(name, found)
+
+
+@every_call
+@pytest.mark.parametrize(
+    ("kind", "mode"), [("cuda", FaultsOfCUDA), ("cuda", Deterministic), ("mps", KernelsOfMPS)]
+)
+def test_no_call_meets_a_known_fault_of_a_device(name, kind, mode, monkeypatch):
+    monkeypatch.setattr(portable, "kind", lambda device: kind)
+    with mode():
+        found = evaluate(name, "cpu")
     assert_as_usual(name, found)
 
 

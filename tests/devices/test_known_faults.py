@@ -30,6 +30,18 @@ def test_a_large_batch_of_eigenproblems_is_taken_in_pieces(through):
     )
 
 
+@pytest.mark.slow
+def test_a_completion_of_many_slices_and_its_gradient_take_them_in_pieces():
+    factor = torch.tensor([[3.0], [1.0]]) + random(4100, 2, 8).tanh() / 2
+    Y = (factor[:, :, None] * factor[:, None]).requires_grad_()
+    with FaultsOfCUDA():
+        X = ts.complete(Y, torch.tensor([[True, True], [True, False]]), "identity").X
+        X[:, 1, 1].sum().backward()
+    # The corner of least nuclear norm gives rank one, while it is smaller than the opposite one.
+    assert_close(X, Y, 1e-3)
+    assert_close(Y.grad[:, 1, 0], Y[:, 0, 1] / Y[:, 0, 0], 1e-2)
+
+
 @pytest.mark.parametrize("n3", [5, 6])
 def test_the_subspace_kernel_keeps_real_slices_real(n3):
     Y = ts.product(random(14, 2, n3), random(2, 14, n3, seed=1), "dft").float()
