@@ -139,3 +139,16 @@ def test_a_planted_tensor_follows_a_move_that_keeps_its_rank(device):
     gain = torch.ones(16, 1, 1, dtype=torch.float64, device=device, requires_grad=True)
     ts.complete(gain * truth, mask, tol=1e-8).X.sum().backward()
     assert_close(gain.grad.flatten(), truth.sum((1, 2)), 1e-4)
+
+
+@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 1e30), (torch.float64, 1e100)])
+def test_the_scale_of_a_loss_does_not_matter(mask, dtype, scale, device):
+    Y, mask = problem(mask, dtype=dtype, device=device)
+    total = ts.complete(Y.requires_grad_(), mask).X.sin().sum()
+    usual, *others = (
+        torch.autograd.grad(factor * total, Y, retain_graph=True)[0] / factor
+        for factor in (1, scale, 1 / scale)
+    )
+    for other in others:
+        assert_close(other, usual, 1e-4)

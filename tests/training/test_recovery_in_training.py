@@ -128,6 +128,28 @@ def test_the_layer_keeps_its_last_result_and_starts_from_it():
     assert iterations.sum() < 0.75 * module.result.iterations.sum()
 
 
+def test_an_activation_in_place_leaves_the_result_alone():
+    (Y, mask), module = entries(), ts.nn.Completion("dct")
+    module(Y.requires_grad_(), mask).relu_().sum().backward()
+    assert torch.equal(module.result.X[mask], Y[mask])
+
+
+@pytest.mark.parametrize("kind", [ts.nn.Completion, ts.nn.SDP])
+def test_a_solver_layer_takes_device_and_dtype_and_no_misspelt_keyword(kind):
+    matrix = ts.transforms.dct(N3).matrix
+    assert kind(matrix, dtype=torch.float32).transform.matrix.dtype == torch.float32
+    assert kind(matrix, device="meta").transform.matrix.is_meta
+    with pytest.raises(TypeError, match=f"{kind.__name__}.*'toll'"):
+        kind("dct", toll=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_forward_mode_is_refused_with_advice():
+    Y, mask = entries()
+    with pytest.raises(NotImplementedError, match="use grad or jacrev"):
+        torch.func.jvp(lambda Y: ts.complete(Y, mask).X, (Y,), (Y,))
+
+
 def test_the_result_outlives_per_sample_gradients():
     (Y, mask), module = entries(), ts.nn.Completion("dct")
     vmap(grad(lambda Y, mask: module(Y, mask).sum()))(Y, mask)

@@ -9,7 +9,12 @@ from torch import nn
 import torchstarm as ts
 from tests import reference
 from tests.reference import assert_close, random
-from torchstarm.nn import LearnableTransform, Linear, PSDProjection
+from torchstarm.nn import Completion, LearnableTransform, Linear, PSDProjection
+
+
+class Holes(nn.Module):
+    def forward(self, x):
+        return x.where(torch.arange(36).reshape(3, 3, 4) % 7 > 0, torch.nan)
 
 
 def network(name="dct"):
@@ -21,6 +26,8 @@ def network(name="dct"):
         Linear(4, 3, reference.transform("fourier_matrix", 4)[1]),
         Linear(3, 3, "dft", symmetry=ts.symmetry.cyclic(4)),
         Linear(3, 3, LearnableTransform("dft", "invertible", n3=4, dtype=torch.float32)),
+        Holes(),
+        Completion(LearnableTransform("dct", n3=4, dtype=torch.float32), tol=1e-5),
     )
 
 

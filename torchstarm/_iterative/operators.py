@@ -147,6 +147,10 @@ def _function_of(operator: Operator, gradient: Gradient | None) -> Any:
             ctx.shapes = [getattr(each, "shape", None) for each in inputs]
 
         @staticmethod
+        def jvp(*_: Any) -> NoReturn:
+            raise NotImplementedError("a solver has no forward-mode derivative: use grad or jacrev")
+
+        @staticmethod
         def backward(ctx: Any, *for_outputs: Tensor) -> tuple[Tensor | None, ...]:
             if gradient is None:
                 _refuse()

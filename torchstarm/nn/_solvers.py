@@ -1,5 +1,7 @@
 """Layers whose output is the solution of a convex problem."""
 
+from collections.abc import Callable
+from inspect import signature
 from typing import Any
 
 import torch
@@ -12,7 +14,7 @@ from torchstarm.nn import _cvxpylayers
 from torchstarm.nn._layers import Layer
 from torchstarm.recovery._api import complete
 from torchstarm.recovery._results import CompletionResult
-from torchstarm.sdp._api import solve_tensors
+from torchstarm.sdp._api import solve, solve_tensors
 from torchstarm.sdp._result import SDPResult
 from torchstarm.transforms._transform import TransformLike
 
@@ -32,20 +34,33 @@ def _can_write_attributes() -> bool:
 class _SolverLayer(Layer):
     result: Any = None
 
-    def __init__(self, M: TransformLike, backend: str, options: dict[str, Any]) -> None:
-        super().__init__(M)
+    def __init__(
+        self,
+        M: TransformLike,
+        backend: str,
+        solver: Callable[..., Any],
+        options: dict[str, Any],
+        **placement: Any,
+    ) -> None:
+        super().__init__(M, **placement)
         check_choice(backend, "backend", BACKENDS)
+        # Refuse now what the first call would refuse.
         if backend == "cvxpylayers":
-            _cvxpylayers.Limits.from_keywords(**options)  # refuses now what it would refuse later
+            _cvxpylayers.Limits.from_keywords(**options)
+        elif unknown := sorted(options.keys() - signature(solver).parameters.keys()):
+            name = type(self).__name__
+            raise TypeError(f"{name}() got an unexpected keyword argument {unknown[0]!r}")
         self.backend, self._options = backend, {"progress": False, **options}
 
     def _keywords(self, warm_start: Any) -> dict[str, Any]:
         """The solver's keywords for one call."""
         return self._options if warm_start is None else {**self._options, "warm_start": warm_start}
 
-    def _keep(self, result: Any) -> None:
+    def _keep(self, result: Any) -> Tensor:
+        """Keep the result, and give a copy of its X, which the next layer may change in place."""
         if not torch.compiler.is_compiling() or _can_write_attributes():
             self.result = detached(result)
+        return result.X.clone()
 
     def __getstate__(self) -> dict[str, Any]:
         # The last batch is no part of the model, and should not travel in its file.
@@ -68,6 +83,8 @@ class Completion(_SolverLayer):
     Args:
         M: a name, a matrix or a `Transform`.
         backend: `"native"` for `ts.complete`, or `"cvxpylayers"` for the slower reference.
+        device: where the layer keeps a fixed matrix M.
+        dtype: the precision of that matrix. The data set that of the solve.
         **options: keywords of `ts.complete`. The reference takes `tol`, `max_iter` and
             `time_limit`, which hold for each item.
 
@@ -83,8 +100,16 @@ class Completion(_SolverLayer):
         torch.Size([6, 6, 3])
     """
 
-    def __init__(self, M: TransformLike, backend: str = "native", **options: Any) -> None:
-        super().__init__(M, backend, options)
+    def __init__(
+        self,
+        M: TransformLike,
+        backend: str = "native",
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(M, backend, complete, options, device=device, dtype=dtype)
 
     def forward(
         self,
@@ -96,9 +121,7 @@ class Completion(_SolverLayer):
         """Complete `(..., n1, n2, n3)`. `mask` and `warm_start` are those of `ts.complete`."""
         if self.backend != "native":
             return _cvxpylayers.complete(Y, mask, self.transform, self._limits(warm_start))
-        result = complete(Y, mask, self.transform, **self._keywords(warm_start))
-        self._keep(result)
-        return result.X
+        return self._keep(complete(Y, mask, self.transform, **self._keywords(warm_start)))
 
 
 class SDP(_SolverLayer):
@@ -111,6 +134,8 @@ class SDP(_SolverLayer):
         M: a name, a matrix or a `Transform`; row-orthogonal.
         backend: `"native"` for `ts.sdp.solve`, or `"cvxpylayers"` for the slower reference.
         sense: `"max"` or `"min"`.
+        device: where the layer keeps a fixed matrix M.
+        dtype: the precision of that matrix. The data set that of the solve.
         **options: keywords of `ts.sdp.solve`. The reference takes `tol`, `max_iter` and
             `time_limit`, which hold for each item.
 
@@ -126,9 +151,16 @@ class SDP(_SolverLayer):
     """
 
     def __init__(
-        self, M: TransformLike, backend: str = "native", *, sense: str = "max", **options: Any
+        self,
+        M: TransformLike,
+        backend: str = "native",
+        *,
+        sense: str = "max",
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
     ) -> None:
-        super().__init__(M, backend, options)
+        super().__init__(M, backend, solve, options, device=device, dtype=dtype)
         check_choice(sense, "sense", ("max", "min"))
         self.sense = sense
 
@@ -149,6 +181,4 @@ class SDP(_SolverLayer):
         problem = C, A, b, self.transform, G, h, self.sense
         if self.backend != "native":
             return _cvxpylayers.solve_sdp(*problem, self._limits(warm_start))
-        result = solve_tensors(*problem, **self._keywords(warm_start), in_layer=True)
-        self._keep(result)
-        return result.X
+        return self._keep(solve_tensors(*problem, **self._keywords(warm_start), in_layer=True))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstarm._iterative import implicit
 from torchstarm._iterative.gmres import least_norm
-from torchstarm._iterative.items import PerItem, as_rows, dot, from_rows, spread
+from torchstarm._iterative.items import PerItem, as_rows, dot, from_rows, or_one, spread
 from torchstarm.kernels import precision
 from torchstarm.kernels.shrink_derivative import ShrinkDerivative
 from torchstarm.recovery._layout import Layout, choose_layout
@@ -64,7 +64,12 @@ def pull_back(
     X = term.feasible(layout.to_problems(solution.X) / spread(term.scale, V))
     tangent = Tangent(term, *splitting.data_point(Z, X, tau), dtype)
     linear = batch.splitting(tangent, batch.basis(dtype))
-    U, w, v = _respond(linear, derivative, tau.to(precision.real_of(dtype)), G.to(dtype), aim)
+    # A loss may have any scale, and single precision cannot hold the squares of most.
+    size = spread(or_one(as_rows(G).abs().amax(1)), G)
+    found = _respond(
+        linear, derivative, tau.to(precision.real_of(dtype)), (G / size).to(dtype), aim
+    )
+    U, w, v = (part * size for part in found)
 
     for_Y = layout.dual_from_problems(v + spread(for_objective, V) * V).to(Y.dtype)
     if not isinstance(M, Tensor):
