@@ -11,7 +11,7 @@ from torchstarm._iterative.status import INFEASIBLE, MAX_ITER, OPTIMAL, STALLED,
 from torchstarm.sdp._presolve.reduction import Reduced
 from torchstarm.sdp._program.operator import Operator
 from torchstarm.sdp._program.program import Answer, Point, Program
-from torchstarm.sdp._program.sparse_schur import tabulate
+from torchstarm.sdp._program.tables import tabulate
 
 
 def decouple(program: Program, tried: Sequence[Answer]) -> Reduced | None:

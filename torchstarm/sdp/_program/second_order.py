@@ -12,7 +12,7 @@ from torchstarm.sdp._cones.second_order import mixed_determinant
 from torchstarm.sdp._program.constraints import Constraints
 from torchstarm.sdp._program.dense import DenseConstraints
 from torchstarm.sdp._program.sparse import SparseConstraints
-from torchstarm.sdp._program.sparse_schur import tabulate
+from torchstarm.sdp._program.tables import tabulate
 
 # The cost of scattering one entry, and the most entries of sparse constraints made dense at once.
 _SCATTER, _DENSE_ENTRIES = 100, 2**22

@@ -1,21 +1,21 @@
 """The interior-point method's Schur complement, Re tr(Aᵢ X Aⱼ Z), for sparse constraints.
 
-A piece is the part of one constraint in one block. Light pieces meet entry by entry, through
-tr(E_ab X E_cd Z) = X[b, c]·Z[d, a]. For a heavy piece it is cheaper to form X·A·Z, from the rows
-where A is not zero. All blocks of a cone are padded to one shape, and done in one call.
+A piece is the part of one constraint in one block. The heavy ones go through matrix products, and
+the others through whichever formula is cheaper for them.
 """
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import as_rows
-from torchstarm.kernels import portable
 from torchstarm.sdp._cones import Cone
+from torchstarm.sdp._program.schur_formulas import ByLines, ByPairs, ByProducts, Entries, Shape
+from torchstarm.sdp._program.tables import padded, tabulate
 
-# How many floating-point operations in a matrix product take as long as one gathered entry, and
-# as one entry of a gathered row.
-_GATHER, _SUMMED = 40, 10
-_PART_ENTRIES = 2**19
+# How many floating-point operations in a matrix product take as long as: an entry of K by pairs and
+# by lines, an entry moved to another place, a term of a sparse product, and starting a formula.
+_PAIR, _LINE, _MOVED, _SUMMED, _START = 135, 80, 45, 8, 1e7
 
 
 class SparseSchur:
@@ -23,145 +23,90 @@ class SparseSchur:
 
     def __init__(self, cone: Cone, m: int, rows: Tensor, columns: Tensor) -> None:
         count, n, self._m = cone.count, cone.order, m
-        self._is_imaginary = columns % 2 == 1 if cone.is_complex else None
-        position = columns // 2 if cone.is_complex else columns
-        block, self._a, self._b = position // n**2, position // n % n, position % n
-
+        position = columns // (1 + cone.is_complex)
+        block, a, b = position // n**2, position // n % n, position % n
         pieces, piece = (block * m + rows).unique(return_inverse=True)
-        owner = pieces // max(m, 1)
-        lines, line = (piece * n + self._a).unique(return_inverse=True)
-        entries, support = piece.bincount(), (lines // n).bincount()
-        is_heavy, operations = _cheapest_split(cone, owner, entries, support)
+        slots, table = tabulate(pieces // max(m, 1), count)
+        self._rows, slot = padded(pieces % max(m, 1))[table], slots[piece]
+        self._is_whole = count == 1 and 2 * len(pieces) > m
+        source = torch.arange(len(rows), device=rows.device)
+        entries = Entries(block, rows if self._is_whole else slot, a, b, source)
+        if cone.is_complex:
+            entries, n = _as_real(entries, columns % 2, n), 2 * n
+        self._shape = Shape(count, n, m if self._is_whole else table.shape[1])
 
-        # Tables (count, width) list each block's members. Padding points one past the end.
-        self._slot, table = tabulate(owner, count)
-        self._rows = _padded(pieces - owner * m)[table]
-        self._places: Tensor | None = None
-        self._slot = self._slot[piece]
-        self._light = tabulate(block, count, ~is_heavy[piece])[1]
-        heavy_slot, heavy_table = tabulate(owner, count, is_heavy)
-        self._heavy_slots = _padded(tabulate(owner, count)[0])[heavy_table]
-        # Pairs of one kind are met from both sides when the result is symmetrised.
-        self._share = torch.where(is_heavy[piece], 0.5, 1.0)
-        # The entries in order of (block, slot), as compressed rows.
-        bags, self._by_bag = (block * table.shape[1] + self._slot).sort(stable=True)
-        self._starts = torch.searchsorted(bags, torch.arange(table.numel(), device=bags.device))
-        self._columns = columns[self._by_bag]
-
-        line_slot, line_table = tabulate(lines // n, len(pieces) + 1, is_heavy[lines // n])
-        self._lines = _padded(lines % n)[line_table[heavy_table]]
-        _, heavy, depth = self._lines.shape
-        self._heavy = is_heavy[piece].nonzero()[:, 0]
-        target = ((block * heavy + heavy_slot[piece]) * depth + line_slot[line]) * n + self._b
-        self._heavy_targets = target[self._heavy]
-
-        width = table.shape[1]
-        operations += 2 * _GATHER * count * width**2
-        self.cost = float(operations), float(count * (3 * width**2 + heavy * depth * n))
+        operations, held, is_heavy, formula = _cheapest(self._shape, entries)
+        self._light = None if is_heavy.all() else formula(self._shape, entries.where(~is_heavy))
+        self._heavy = ByProducts(self._shape, entries, is_heavy) if is_heavy.any() else None
+        result = count * self._shape.width**2
+        self.cost = operations + 2 * _MOVED * result, held + 3 * result
 
     def __call__(self, values: Tensor, X: Tensor, Z: Tensor) -> Tensor:
-        weights = (values * self._share)[:, self._by_bag]
-        if self._is_imaginary is not None:
-            values = torch.where(self._is_imaginary, values * 1j, values)
-        items, (count, width) = len(X), self._rows.shape
-        half = X.real.new_zeros(items, count, width, width)
-        if self._light.numel():
-            self._add_light(half, values, X, Z)
-        if self._heavy.numel():
-            self._add_heavy(half, values, weights, X, Z)
-        if self._places is None:  # not before the memory check, which needs only the plan
-            self._places = (self._rows[:, :, None] * self._m + self._rows[:, None]).flatten()
-        total = half.new_zeros(items, self._m**2)
-        total.scatter_add_(1, self._places.expand(items, -1), half.flatten(1))
-        total = total.reshape(items, self._m, self._m)
-        return total + total.mT
+        (count, _, width), items, m = self._shape, len(X), self._m
+        values = values.expand(items, -1)
+        if X.is_complex():  # as real matrices of twice the order, which have twice the trace
+            values, X, Z = torch.cat([values, -values], 1), _embedded(X) / 2, _embedded(Z)
+        half = self._light(values, X, Z) if self._light else X.new_zeros(items, count, width, width)
+        if self._heavy:
+            self._heavy.add_to(half, values, X, Z)
+        blocks = (half + half.mT).flatten(1)
+        if not self._is_whole:
+            blocks = X.new_zeros(items, m**2).scatter_add_(
+                1, self._places.expand_as(blocks), blocks
+            )
+        return blocks.view(items, m, m)
 
-    def _add_light(self, half: Tensor, values: Tensor, X: Tensor, Z: Tensor) -> None:
-        a, b, slot = (_padded(index)[self._light] for index in (self._a, self._b, self._slot))
-        weights = _padded(values)[:, self._light]
-        X_columns = _columns(X, a) * weights[:, :, None]
-        Z_columns = _columns(Z.mT, b)
-        for part in _parts(a.shape[1], len(X) * a.numel()):
-            pairs = _lines(X_columns, b[:, part]) * _lines(Z_columns, a[:, part])
-            _add_rows(half, (pairs * (weights[:, :, part, None] / 2)).real, slot[:, part], slot)
-
-    def _add_heavy(
-        self, half: Tensor, values: Tensor, weights: Tensor, X: Tensor, Z: Tensor
-    ) -> None:
-        (count, heavy, depth), n = self._lines.shape, X.shape[-1]
-        A = values.new_zeros(len(values), self._lines.numel() * n)
-        A = A.index_add_(1, self._heavy_targets, values[:, self._heavy])
-        A = A.reshape(len(values), count, heavy, depth, n)
-        items, size = len(X), X[0].numel() * (1 + X.is_complex())
-        item = torch.arange(items, device=X.device)[:, None]
-        columns = (self._columns + item * size).flatten()
-        starts = (self._starts + item * len(self._columns)).flatten()
-        weights = weights.expand(items, -1).flatten()
-        for part in _parts(heavy, items * size):
-            left = _lines(X, self._lines[:, part].flatten(1)).unflatten(2, (-1, depth))
-            right = (A[:, :, part].flatten(2, 3) @ Z).unflatten(2, (-1, depth))
-            products = as_rows((left.mH @ right).flatten(0, 2)).unflatten(0, (items * count, -1))
-            rows = products.mT.flatten(0, 1).contiguous()
-            sums = portable.weighted_sums(rows, columns, starts, weights)
-            sums = sums.reshape(*half.shape[:3], -1).mT
-            half.scatter_add_(2, self._heavy_slots[None, :, part, None].expand(sums.shape), sums)
+    @cached_property
+    def _places(self) -> Tensor:
+        """Not made before the memory check, which needs only the plan."""
+        return (self._rows[:, :, None] * self._m + self._rows[:, None]).flatten()
 
 
-def _cheapest_split(
-    cone: Cone, owner: Tensor, entries: Tensor, support: Tensor
-) -> tuple[Tensor, float]:
-    """Which pieces are heavy, and the operations that takes. Every block pays for the largest."""
-
-    def most_per_block(values: Tensor) -> int:
-        return int(owner.new_zeros(cone.count).index_add_(0, owner, values).max())
-
-    def cost(is_heavy: Tensor) -> float:
-        light, heavy = most_per_block(entries * ~is_heavy), most_per_block(is_heavy.long())
-        depth = int(_padded(support * is_heavy).max())
-        per_heavy = cone.count * cone.order**2 * (_GATHER + 4 * depth) + _SUMMED * entries.sum()
-        return float(2 * _GATHER * cone.count * light**2 + heavy * int(per_heavy))
-
-    limits = range(int(_padded(entries).max()).bit_length() + 1)
-    cheapest = min((entries >= 2**power for power in limits), key=cost)
-    return cheapest, cost(cheapest)
+def _embedded(X: Tensor) -> Tensor:
+    return torch.cat([torch.cat([X.real, -X.imag], 3), torch.cat([X.imag, X.real], 3)], 2)
 
 
-def tabulate(owner: Tensor, count: int, chosen: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Each chosen member's place among its owner's, and the table `(count, width)` of members."""
-    members = torch.arange(len(owner), device=owner.device)
-    members = members if chosen is None else members[chosen]
-    members = members[owner[members].argsort(stable=True)]
-    sizes = owner[members].bincount(minlength=count)
-    slots = torch.zeros_like(owner)
-    slots[members] = (
-        torch.arange(len(members), device=owner.device) - (sizes.cumsum(0) - sizes)[owner[members]]
+def _as_real(entries: Entries, is_imaginary: Tensor, n: int) -> Entries:
+    """The entries of `_embedded` pieces. The values are followed by their negatives."""
+    block, slot, a, b, source = entries
+    left = Entries(block, slot, a + n * is_imaginary, b, source)
+    right = Entries(block, slot, a + n * (1 - is_imaginary), b + n, source + len(a) * is_imaginary)
+    return Entries(*map(torch.cat, zip(left, right, strict=True)))
+
+
+def _cheapest(
+    shape: Shape, entries: Entries
+) -> tuple[float, float, Tensor, type[ByPairs | ByLines]]:
+    """The operations, the entries held, which entries are heavy, and the formula for the others.
+
+    Every block pays for the largest.
+    """
+    (count, n, width), piece = shape, shape.pieces(entries)
+    sizes = piece.bincount(minlength=count * width)
+    support = (shape.lines(entries).unique() // n).bincount(minlength=count * width)
+    upper = entries.a <= entries.b
+    pairs, pair = shape.pairs(entries)[upper].unique(return_inverse=True)
+    lightest = torch.zeros_like(pairs).scatter_reduce_(
+        0, pair, sizes[piece[upper]], "amin", include_self=False
     )
-    table = torch.full((count, int(sizes.max())), len(owner), device=owner.device)
-    table[owner[members], slots[members]] = members
-    return slots, table
 
+    def most(per_piece: Tensor) -> int:
+        return int(per_piece.view(count, width).sum(1).max())
 
-def _padded(values: Tensor) -> Tensor:
-    return torch.nn.functional.pad(values, (0, 1))
+    def plan(limit: int) -> tuple[float, float, int, type[ByPairs | ByLines]]:
+        is_heavy = sizes >= limit
+        heavy, depth = most(is_heavy), int(padded(support * is_heavy).max())
+        light, lines = int(sizes[~is_heavy].sum()), most(support * ~is_heavy)
+        places = int((pairs[lightest < limit] // n**2).bincount(minlength=1).max())
+        by_pairs = count * places * (_PAIR * places + _MOVED * width)
+        by_pairs += _SUMMED * light // 2 * (places + width)
+        by_lines = count * lines * (_LINE * lines + _MOVED * (width + n)) + 2 * _SUMMED * light * n
+        operations = heavy * (count * n**2 * (2 * _MOVED + 4 * depth) + 2 * _SUMMED * len(piece))
+        operations += min(by_pairs, by_lines) + _START * (bool(heavy) + bool(light))
+        formula, terms = (ByPairs, places) if by_pairs <= by_lines else (ByLines, lines)
+        return operations, count * (heavy * depth * n + terms * (width + 2 * n)), limit, formula
 
-
-def _parts(length: int, entries_each: int) -> list[slice]:
-    step = max(_PART_ENTRIES // entries_each, 1)
-    return [slice(first, first + step) for first in range(0, length, step)]
-
-
-def _columns(blocks: Tensor, index: Tensor) -> Tensor:
-    """The columns `index[block]` of each of the blocks `(items, count, p, q)`."""
-    return blocks.gather(3, index[None, :, None].expand(*blocks.shape[:3], -1))
-
-
-def _lines(blocks: Tensor, index: Tensor) -> Tensor:
-    """The rows `index[block]` of each block."""
-    first = torch.arange(len(index), device=index.device)[:, None] * blocks.shape[2]
-    return blocks.flatten(1, 2).index_select(1, (first + index).flatten()).unflatten(1, index.shape)
-
-
-def _add_rows(half: Tensor, terms: Tensor, row_slots: Tensor, column_slots: Tensor) -> None:
-    summed = terms.new_zeros(*terms.shape[:3], half.shape[-1])
-    summed.scatter_add_(3, column_slots[None, :, None].expand(terms.shape), terms)
-    half.scatter_add_(2, row_slots[None, :, :, None].expand(summed.shape), summed)
+    powers = {int(size).bit_length() for size in sizes.unique()}
+    limits = [1, *(2**power for power in sorted(powers) if power)]
+    operations, held, limit, formula = min(map(plan, limits), key=lambda each: each[0])
+    return operations, held, sizes[piece] >= limit, formula
