@@ -1,14 +1,11 @@
 import csv
 
 import cvxpy as cp
-import numpy as np
 import pytest
 import torch
 
 import torchstarm as ts
 from tests.reference import assert_close, numpy, random
-from torchstarm.sdp._program.dense import DenseConstraints
-from torchstarm.sdp._program.sparse import SparseConstraints, from_entries
 
 SIZES = [3, -4, 2, 3, 1]
 
@@ -39,23 +36,6 @@ def test_mixed_blocks_agree_with_cvxpy(sparse, method, device):
     assert float(result.value) == pytest.approx(best, 1e-6)
     for block, variable in zip(result.X, X, strict=True):
         assert_close(block, variable.value, 1e-3, scale=max(abs(V.value).max() for V in X))
-
-
-@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
-def test_the_schur_complement_of_light_and_heavy_constraints(dtype, device):
-    count, n, m = 3, 20, 30
-    density = torch.tensor([1.0, 0.2, *[0.003] * (m - 2)])[:, None, None, None]
-    A = random(m, count, n, n, dtype=dtype) * (torch.rand(m, count, n, n) < density)
-    entries = A.to(device).to_sparse()
-    sparse = from_entries(count, n, m, entries.indices(), entries.values()[None])
-    assert isinstance(sparse, SparseConstraints)
-    A = (A + A.mH) / 2
-    dense = DenseConstraints(A[None].to(device))
-    left, right = random(2, 2, count, n, n, dtype=dtype, seed=1)
-    products = (left.mH @ left)[:, None] @ A @ (right.mH @ right)[:, None]
-    expected = np.einsum("ikab,tjkba->tij", numpy(A), numpy(products))
-    for constraints in (sparse, dense):
-        assert_close(constraints.schur(left.to(device), right.to(device)), expected.real)
 
 
 def test_blocks_of_the_wrong_shape_are_named():

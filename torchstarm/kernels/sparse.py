@@ -54,4 +54,5 @@ def _compressed(columns: Tensor, starts: Tensor, values: Tensor, depth: int) -> 
 _HAS_MKL = torch.backends.mkl.is_available()
 # torch says once that this layout is in beta. Worker threads could not silence that safely.
 with warnings.catch_warnings(action="ignore"):
-    _compressed(*torch.zeros(2, 1, dtype=torch.long, device="cpu"), torch.ones(1, device="cpu"), 1)
+    _zero = torch.zeros(1, dtype=torch.long, device="cpu")
+    _compressed(_zero, _zero, _zero.double(), 1)

@@ -60,7 +60,7 @@ def solve(
         sense: `"max"` or `"min"`.
         symmetry: a representation. X is then confined to tensors with equivariant tubes, and tied
             slices share one block. `S` and the dual residual are projected onto those tensors too.
-        method: `"auto"`, `"interior_point"`, `"admm"` or `"scs"`.
+        method: `"auto"`, `"interior_point"`, `"low_rank"`, `"admm"` or `"scs"`.
         tol: the error allowed in each constraint and in the value, each relative to its own size.
         max_iter: the most iterations; by default, a limit that suits the method.
         time_limit: seconds, after which the best point so far is returned.

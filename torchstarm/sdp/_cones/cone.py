@@ -79,6 +79,11 @@ class Cone(ABC):
         entries = torch.complex(x[..., 0::2], x[..., 1::2]) if self.is_complex else x
         return entries.unflatten(-1, (self.count, self.order, self.order))
 
+    def locate(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The block, row and column of places in the vector, and which are imaginary parts."""
+        entry, n = places // (1 + self.is_complex), self.order
+        return entry // n**2, entry // n % n, entry % n, places % (1 + self.is_complex) == 1
+
     def from_spectrum(self, values: Tensor, basis: Tensor) -> Tensor:
         return as_rows(from_eigenpairs(values, basis))
 

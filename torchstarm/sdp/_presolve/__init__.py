@@ -7,10 +7,12 @@ from torchstarm.sdp._presolve.bounds import set_aside
 from torchstarm.sdp._presolve.decouple import decouple
 from torchstarm.sdp._presolve.reduction import Reduced, Reduction
 from torchstarm.sdp._presolve.scaling import equilibrate, normalise
+from torchstarm.sdp._presolve.split import split
+from torchstarm.sdp._presolve.unmix import unmix
 from torchstarm.sdp._program.program import Answer, Program
 
 # In order. One that reads earlier answers comes before any that changes the variables.
-_REDUCTIONS: tuple[Reduction, ...] = (set_aside, equilibrate, decouple, normalise)
+_REDUCTIONS: tuple[Reduction, ...] = (set_aside, equilibrate, unmix, decouple, split, normalise)
 
 
 def presolve(program: Program, tried: Sequence[Answer]) -> Reduced:

@@ -41,9 +41,9 @@ class Entries(NamedTuple):
 
 
 class Shape(NamedTuple):
-    """`count` blocks of one `order`, each with `width` slots for its pieces."""
+    """So many `blocks` of one `order`, each with `width` slots for its pieces."""
 
-    count: int
+    blocks: int
     order: int
     width: int
 

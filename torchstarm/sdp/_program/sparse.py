@@ -30,14 +30,14 @@ class SparseConstraints(Constraints):
         self._plans: list[SparseSchur] = []  # made on first use, and shared with selections
 
     def apply(self, x: Tensor) -> Tensor:
-        return _add_up(self.values * x.index_select(1, self.columns), self.rows, self.m)
+        return add_up(self.values * x.index_select(1, self.columns), self.rows, self.m)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _add_up(self.values * y.index_select(1, self.rows), self.columns, self.cone.size)
+        return add_up(self.values * y.index_select(1, self.rows), self.columns, self.cone.size)
 
     def gram(self, scales: Tensor) -> Tensor:
         values = self.values * scales.index_select(1, self.columns)
-        diagonal = _add_up(values**2, self.rows, self.m)
+        diagonal = add_up(values**2, self.rows, self.m)
         uses = torch.bincount(self.columns, minlength=1)
         if uses.max() <= 1:
             return diagonal
@@ -88,7 +88,7 @@ class SparseConstraints(Constraints):
         own = (place[self.rows] // width == self._blocks()).nonzero()[:, 0]
         local = place[self.rows[own]] % width * size + self.columns[own] % size
         pattern, entry = local.unique(return_inverse=True)
-        values = _add_up(
+        values = add_up(
             self.values[:, own], self._blocks()[own] * len(pattern) + entry, count * len(pattern)
         )
         cone = cone_of(1, self.cone.order, self.cone.is_complex)
@@ -97,7 +97,7 @@ class SparseConstraints(Constraints):
 
     def to_dense(self) -> Tensor:
         m, size = self.m, self.cone.size
-        return _add_up(self.values, self.rows * size + self.columns, m * size).unflatten(
+        return add_up(self.values, self.rows * size + self.columns, m * size).unflatten(
             1, (m, size)
         )
 
@@ -127,10 +127,10 @@ def from_entries(count: int, order: int, m: int, places: Tensor, values: Tensor)
     constraint, block, row, column = torch.cat([places, places[[0, 1, 3, 2]]], 1)
     keys = ((constraint * count + block) * order + row) * order + column
     keys, entry = keys.unique(return_inverse=True)
-    values = _add_up(torch.cat([values, values.conj()], 1) / 2, entry, len(keys))
+    values = add_up(torch.cat([values, values.conj()], 1) / 2, entry, len(keys))
     size = count * order**2
     if len(keys) >= DENSE_SHARE * m * size:
-        dense = _add_up(values, keys, m * size)
+        dense = add_up(values, keys, m * size)
         return DenseConstraints(dense.reshape(len(values), m, count, order, order))
     rows, columns = keys // size, keys % size
     if is_complex := values.is_complex():
@@ -141,7 +141,7 @@ def from_entries(count: int, order: int, m: int, places: Tensor, values: Tensor)
     return SparseConstraints(cone, m, rows[kept], columns[kept], values[:, kept])
 
 
-def _add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
+def add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
     total = values.new_zeros(len(values), length)
     return total.scatter_add_(1, index.expand(values.shape), values)
 

@@ -23,8 +23,7 @@ class SparseSchur:
 
     def __init__(self, cone: Cone, m: int, rows: Tensor, columns: Tensor) -> None:
         count, n, self._m = cone.count, cone.order, m
-        position = columns // (1 + cone.is_complex)
-        block, a, b = position // n**2, position // n % n, position % n
+        block, a, b, is_imaginary = cone.locate(columns)
         pieces, piece = (block * m + rows).unique(return_inverse=True)
         slots, table = tabulate(pieces // max(m, 1), count)
         self._rows, slot = padded(pieces % max(m, 1))[table], slots[piece]
@@ -32,7 +31,7 @@ class SparseSchur:
         source = torch.arange(len(rows), device=rows.device)
         entries = Entries(block, rows if self._is_whole else slot, a, b, source)
         if cone.is_complex:
-            entries, n = _as_real(entries, columns % 2, n), 2 * n
+            entries, n = _as_real(entries, is_imaginary.long(), n), 2 * n
         self._shape = Shape(count, n, m if self._is_whole else table.shape[1])
 
         operations, held, is_heavy, formula = _cheapest(self._shape, entries)
@@ -101,7 +100,9 @@ def _cheapest(
         by_pairs = count * places * (_PAIR * places + _MOVED * width)
         by_pairs += _SUMMED * light // 2 * (places + width)
         by_lines = count * lines * (_LINE * lines + _MOVED * (width + n)) + 2 * _SUMMED * light * n
-        operations = heavy * (count * n**2 * (2 * _MOVED + 4 * depth) + 2 * _SUMMED * len(piece))
+        operations: float = heavy * (
+            count * n**2 * (2 * _MOVED + 4 * depth) + 2 * _SUMMED * len(piece)
+        )
         operations += min(by_pairs, by_lines) + _START * (bool(heavy) + bool(light))
         formula, terms = (ByPairs, places) if by_pairs <= by_lines else (ByLines, lines)
         return operations, count * (heavy * depth * n + terms * (width + 2 * n)), limit, formula
