@@ -43,6 +43,7 @@ nav:
   - Optimisation and learning:
       - semidefinite-programs.md
       - modelling.md
+      - cvxpy.md
       - symmetry.md
       - sums-of-squares.md
       - learning.md

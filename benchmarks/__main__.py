@@ -13,7 +13,7 @@ from torchstarm.kernels.compiled.library import library_for
 
 NAMES = (
     *("completion", "admm", "linalg", "sdp", "sdplib", "layers", "learning"),
-    *("unrolled", "warm_starts", "symmetry", "accuracy", "kernels", "scaling"),
+    *("unrolled", "warm_starts", "bridges", "symmetry", "accuracy", "kernels", "scaling"),
 )
 
 

@@ -19,7 +19,7 @@ def encoded(method: str, device: torch.device) -> Tensor:
     return torch.tensor(list(method.ljust(METHOD_LENGTH).encode()), dtype=torch.uint8).to(device)
 
 
-def _decoded(method: Tensor | str) -> str:
+def decoded(method: Tensor | str) -> str:
     if isinstance(method, str):
         return method
     return bytes(method.reshape(-1, METHOD_LENGTH)[0].tolist()).decode().rstrip()
@@ -63,7 +63,7 @@ class SDPResult(Generic[_Variable]):
 
     if not TYPE_CHECKING:
         status, history = results.status_field(), results.history_field()
-        method = results.decoded_field(_decoded)
+        method = results.decoded_field(decoded)
 
     def __repr__(self) -> str:
         numbers = {"value": self.value, "gap": self.gap, "iterations": self.iterations}

@@ -1,0 +1,1 @@
+"""The conic form that cvxpy makes of a model, and its way through our solver."""
