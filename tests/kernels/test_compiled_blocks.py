@@ -6,7 +6,7 @@ import torch
 
 from torchstarm.kernels import decompositions, paths, small
 
-pytestmark = pytest.mark.parametrize(
+each_kind = pytest.mark.parametrize(
     "dtype", [torch.float64, pytest.param(torch.complex128, marks=pytest.mark.slow)]
 )
 ORDERS = (2, 3, 4, 5, 7, 8, 11, 12)
@@ -25,6 +25,7 @@ def sizes_of(A):
     return np.abs(np.linalg.eigvalsh(A.numpy())).max(-1) + 1e-290
 
 
+@each_kind
 def test_eigh(compiled, dtype):
     for n in ORDERS:
         A = hermitian(n, dtype)
@@ -37,6 +38,7 @@ def test_eigh(compiled, dtype):
     assert compiled == ["eigh"] * len(ORDERS)
 
 
+@each_kind
 def test_lowest_eigenvalues_are_close_and_never_above(compiled, dtype):
     for n in (*ORDERS, 16, 32):
         A = hermitian(n, dtype)
@@ -48,6 +50,7 @@ def test_lowest_eigenvalues_are_close_and_never_above(compiled, dtype):
     assert set(compiled) == {"lowest_eigenvalues"}
 
 
+@each_kind
 def test_cholesky_with_inverse(compiled, dtype):
     for n in (*ORDERS, 16, 32):
         root, units = (
@@ -64,6 +67,7 @@ def test_cholesky_with_inverse(compiled, dtype):
 
 
 @pytest.mark.parametrize("bad", [-1e3, float("nan"), float("inf")])
+@each_kind
 def test_a_bad_matrix_leaves_the_other_lanes_alone(compiled, dtype, bad):
     root = torch.randn(6, 5, 9, dtype=dtype)
     good = root @ root.mH
@@ -80,9 +84,23 @@ def test_a_bad_matrix_leaves_the_other_lanes_alone(compiled, dtype, bad):
             assert torch.equal(found[others], expected[others])
 
 
+@each_kind
 def test_views_and_single_precision(compiled, dtype):
     A = hermitian(6, dtype)[:4].to(torch.complex64 if dtype.is_complex else torch.float32)
     view = A.repeat(2, 1, 1)[::2, :5, :5].mH
     values, Q = small.eigh(view)
     assert (values.dtype, Q.dtype, compiled) == (torch.float32, A.dtype, ["eigh"])
     assert (view @ Q - Q * values[:, None]).abs().max() < 1e-5
+
+
+@pytest.mark.parametrize(("own", "scaled"), [(5, 0), (5, 1), (5, 5), (1, 5)])
+def test_scaled_gram(compiled, monkeypatch, own, scaled):
+    for m, size in ((1, 1), (3, 4), (7, 13), (9, 1030)):
+        rows = torch.randn(own, m, 2 * size, dtype=torch.float64)[..., ::2]
+        scales = torch.rand(scaled, size, dtype=torch.float64) if scaled else None
+        B = rows.numpy() * (scales.numpy()[:, None] if scaled else 1)
+        for setting in "01":
+            monkeypatch.setenv("TORCHSTARM_COMPILED", setting)
+            found = small.scaled_gram(rows, scales).numpy()
+            np.testing.assert_allclose(found, B @ B.swapaxes(1, 2), atol=1e-11)
+    assert compiled == ["scaled_gram"] * 4

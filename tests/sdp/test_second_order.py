@@ -37,7 +37,7 @@ def test_blocks_of_length_four_are_complex_matrices_of_order_two():
         (ours.times_inverse(dx, ds), theirs.times_inverse(dX, dS)),
     ]:
         torch.testing.assert_close(as_complex_matrices(found), expected)
-    torch.testing.assert_close(ours.max_step(dx, ds), theirs.max_step(dX, dS))
+    torch.testing.assert_close(ours.lowest_rates(dx, ds), theirs.lowest_rates(dX, dS))
     assert not ours.failed.any()
     assert cone.scaling(x, -s).failed.all()
 

@@ -72,12 +72,10 @@ def project_psd(matrices: Tensor, kernel: str) -> Tensor:
 
 def lowest_eigenvalues(matrices: Tensor) -> Tensor:
     """Of Hermitian matrices, or lower bounds that are within about 1e-4 of their norms."""
-    order, device = matrices.shape[-1], matrices.device
-    if order == 1:
+    if matrices.shape[-1] == 1:
         return matrices.real[..., 0, 0]
     if _products_win(matrices):
-        single = matrices.to(precision.fastest(matrices.dtype, device))
-        return polynomial.lowest_eigenvalues(single).to(precision.real_of(matrices.dtype))
+        return polynomial.lowest_eigenvalues(matrices)
     return decompositions.eigvalsh(matrices.nan_to_num(0, 0, 0))[..., 0]
 
 

@@ -8,6 +8,7 @@ All take a fixed number of steps, never wait for the device, and have no autogra
 import torch
 from torch import Tensor
 
+from torchstarm.kernels import precision
 from torchstarm.kernels.decompositions import hermitian_part
 
 # Singular values above this share of the norm reach 1. Smaller ones cost at most their own size.
@@ -18,7 +19,9 @@ _ACCURACY = 1e-7
 _DEEPEST_FOLD = 0.1
 # The Frobenius norm of the 4096th power overstates a radius by at most order^(1/8192). Powers are
 # rescaled after each round, before they can underflow.
-_SQUARING_ROUNDS, _SQUARINGS = 4, 3
+_SQUARING_ROUNDS, _SQUARINGS = 3, 4
+# A smaller norm may have underflowed in single precision.
+_SQUARABLE = 1e-18
 
 
 def _cubics() -> tuple[tuple[float, float], ...]:
@@ -63,17 +66,22 @@ def project_psd(matrices: Tensor) -> Tensor:
 
 
 def lowest_eigenvalues(matrices: Tensor) -> Tensor:
-    """Lower bounds, from the spectral radius of ½I − H for H of unit norm, by repeated squaring."""
-    power, norms = _normalise(-matrices)
-    power.diagonal(0, -2, -1).add_(0.5)
-    radius, exponent = torch.ones_like(norms), 1
-    for _ in range(_SQUARING_ROUNDS):
+    """Lower bounds, from the spectral radius of H − ½I for H of unit norm, by repeated squaring.
+
+    The squares of the entries must be within range. The products are in single precision.
+    """
+    norms = torch.linalg.matrix_norm(matrices, keepdim=True)
+    power = (matrices / norms.clamp_min(_SQUARABLE)).to(
+        precision.fastest(matrices.dtype, matrices.device)
+    )
+    power.diagonal(0, -2, -1).sub_(0.5)
+    radius, exponent = norms, 1
+    for remaining in reversed(range(_SQUARING_ROUNDS)):
         for _ in range(_SQUARINGS):
             power, exponent = power @ power, 2 * exponent
-        size = torch.linalg.vector_norm(power, dim=(-2, -1), keepdim=True)
-        size = size.clamp_min(torch.finfo(size.dtype).tiny)
-        power, radius = power / size, radius * size ** (1 / exponent)
-    return ((0.5 - _SMALLEST - radius) * norms)[..., 0, 0]
+        size = torch.linalg.matrix_norm(power, keepdim=True).clamp_min_(_SQUARABLE)
+        power, radius = power / size if remaining else power, radius * size ** (1 / exponent)
+    return ((0.5 - _SMALLEST) * norms - radius)[..., 0, 0]
 
 
 def _normalise(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,7 @@ class Basis:
         return self.domain.dual_from_slices(slices / self._dual_scale)
 
     def inverse_adjoint(self, X: Tensor) -> Tensor:
-        return self.domain.dual_to_slices(X) * self._dual_scale
+        return self.domain.dual_to_slices(X).mul_(self._dual_scale)
 
     def gram(self) -> Tensor:
         """KᴴK as an n3×n3 matrix on tubes."""

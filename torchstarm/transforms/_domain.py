@@ -63,7 +63,7 @@ class Domain:
 
     def dual_to_slices(self, A: Tensor) -> Tensor:
         """The kept slices of A ×₃ M⁻ᴴ, which pair with those of X to give ⟨A, X⟩."""
-        return self.to_slices(A) / self.row_norms()[:, None, None] ** 2
+        return self.to_slices(A).div_(self.row_norms()[:, None, None] ** 2)
 
     def dual_from_slices(self, slices: Tensor) -> Tensor:
         """The inverse of `dual_to_slices`: the slices ×₃ Mᴴ."""

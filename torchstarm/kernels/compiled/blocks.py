@@ -33,6 +33,17 @@ def eigh(library: Library, matrices: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(precision.real_of(matrices.dtype)), rows.to(matrices.dtype).mT
 
 
+def scaled_gram(library: Library, rows: Tensor, scales: Tensor | None = None) -> Tensor:
+    """BBᵀ for B = rows·scales, both `(items, m, size)`. The rows of a `scales` must be alike."""
+    items, m, size = rows.shape
+    scales = rows.new_ones(size) if scales is None else scales[:, 0]
+    rows = rows if rows.stride(0) else rows[:1]
+    step, grams = m * size * (len(rows) > 1), rows.new_empty(items, m, m)
+    scales = plain(scales.expand(items, size))
+    library.run("scaled_gram", items, m, size, step, plain(rows), scales, grams)
+    return grams
+
+
 def _laid_out(matrices: Tensor) -> tuple[tuple[int, int], Tensor]:
     wide = matrices.to(precision.widest(matrices.dtype, matrices.device))
     return (matrices.shape[:-2].numel(), matrices.shape[-1]), plain(wide)

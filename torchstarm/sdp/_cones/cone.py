@@ -33,8 +33,8 @@ class Scaling(PerItem, ABC):
         """The Hermitian part of x·s·S⁻¹."""
 
     @abstractmethod
-    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
-        """`(items, 2)`: how far X can go along dx, and S along ds, and stay in the cone."""
+    def lowest_rates(self, dx: Tensor, ds: Tensor) -> Tensor:
+        """`(items, 2)`: the least eigenvalues r of X⁻¹dx and S⁻¹ds. A step −1/r leaves the cone."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Cone(ABC):
     def blocks(self, x: Tensor) -> Tensor:
         """`(..., size) -> (..., count, order, order)`. `as_rows` is the inverse."""
         entries = torch.complex(x[..., 0::2], x[..., 1::2]) if self.is_complex else x
-        return entries.unflatten(-1, (self.count, self.order, self.order))
+        return entries.view(*entries.shape[:-1], self.count, self.order, self.order)
 
     def locate(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The block, row and column of places in the vector, and which are imaginary parts."""
@@ -103,31 +103,38 @@ class Cone(ABC):
         return self._by_block(v)[:, :, None]
 
     def diagonal(self, x: Tensor) -> Tensor:
-        return self._entries(x)[..., 0].diagonal(0, 2, 3).flatten(1)
+        return self._diagonals(x).flatten(1)
 
     def embed(self, diagonal: Tensor) -> Tensor:
         """The vector that has this diagonal and is zero elsewhere."""
         x = diagonal.new_zeros(len(diagonal), self.size)
-        self._entries(x)[..., 0].diagonal(0, 2, 3).copy_(self._by_block(diagonal))
+        self._diagonals(x).copy_(self._by_block(diagonal))
         return x
 
     def outer(self, v: Tensor) -> Tensor:
         """vⱼ·vₖ for entry (j, k), in its real and its imaginary part."""
-        v = self._by_block(v)
-        products = v[..., None, None] * v[..., None, :, None]
-        return as_rows(products.expand(*products.shape[:-1], 1 + self.is_complex))
+        columns = v.reshape(v.shape[0], self.count, self.order, 1)
+        return (columns * self._as_lines(v)).flatten(1)
 
     def times(self, w: Tensor, v: Tensor) -> Tensor:
         """Σₖ w[j, k]·vₖ for each coordinate j, over real and imaginary parts alike."""
-        return (self._entries(w) * self._by_block(v)[..., None, :, None]).sum((3, 4)).flatten(1)
+        return (self._lines(w) * self._as_lines(v)).sum(3).flatten(1)
+
+    def line_sums(self, w: Tensor) -> Tensor:
+        """`times`, for a v of ones."""
+        return self._lines(w).sum(3).flatten(1)
 
     def _by_block(self, v: Tensor) -> Tensor:
-        return v.unflatten(1, (self.count, self.order))
+        return v.view(v.shape[0], self.count, self.order)
 
-    def _entries(self, x: Tensor) -> Tensor:
-        return x.unflatten(1, (self.count, self.order, self.order, 1 + self.is_complex))
+    def _as_lines(self, v: Tensor) -> Tensor:
+        """vₖ at entry k of every line."""
+        lines = v.reshape(v.shape[0], self.count, 1, self.order)
+        return torch.stack([lines, lines], 4).flatten(3) if self.is_complex else lines
 
+    def _lines(self, x: Tensor) -> Tensor:
+        return x.reshape(x.shape[0], self.count, self.order, self.block_size // self.order)
 
-def step_before_zero(lowest: Tensor) -> Tensor:
-    """The t at which 1 + t·lowest reaches 0, or a step far longer than any that is taken."""
-    return -1 / lowest.clamp_max(-1e-3)
+    def _diagonals(self, x: Tensor) -> Tensor:
+        step = (self.order + 1) * (1 + self.is_complex)
+        return x.reshape(x.shape[0], self.count, self.block_size)[..., ::step]

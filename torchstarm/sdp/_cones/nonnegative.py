@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstarm.sdp._cones.cone import Cone, Scaling, step_before_zero
+from torchstarm.sdp._cones.cone import Cone, Scaling
 
 
 class Nonnegative(Cone):
@@ -32,5 +32,5 @@ class _Ratios(Scaling):
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
         return x * s * self.inverse
 
-    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
-        return step_before_zero((torch.stack([dx, ds], 1) / self._pair).amin(2))
+    def lowest_rates(self, dx: Tensor, ds: Tensor) -> Tensor:
+        return (torch.stack([dx, ds], 1) / self._pair).amin(2)

@@ -17,7 +17,7 @@ class Product:
         self.order = sum(self.orders)
 
     def split(self, x: Tensor) -> Sequence[Tensor]:
-        return x.split(self.sizes, 1) if len(self.cones) > 1 else [x]
+        return _split(x, self.sizes)
 
     def blocks(self, x: Tensor) -> list[Tensor]:
         return [cone.blocks(part) for cone, part in zip(self.cones, self.split(x), strict=True)]
@@ -39,11 +39,11 @@ class Product:
         return self._map(lambda cone, part: cone.diagonal(part), x, self.sizes)
 
     def times(self, w: Tensor, v: Tensor) -> Tensor:
-        triples = zip(self.cones, self.split(w), v.split(self.orders, 1), strict=True)
+        triples = zip(self.cones, self.split(w), _split(v, self.orders), strict=True)
         return join([cone.times(*pair) for cone, *pair in triples])
 
     def line_sums(self, w: Tensor) -> Tensor:
-        return self.times(w, w.new_ones(1, self.order))
+        return self._map(lambda cone, part: cone.line_sums(part), w, self.sizes)
 
     def embed(self, diagonal: Tensor) -> Tensor:
         return self._map(lambda cone, part: cone.embed(part), diagonal, self.orders)
@@ -52,7 +52,7 @@ class Product:
         return self._map(lambda cone, part: cone.outer(part), v, self.orders)
 
     def _map(self, work: Callable[[Cone, Tensor], Tensor], x: Tensor, lengths: list[int]) -> Tensor:
-        return join(list(map(work, self.cones, x.split(lengths, 1))))
+        return join(list(map(work, self.cones, _split(x, lengths))))
 
 
 class Scalings(PerItem):
@@ -73,9 +73,13 @@ class Scalings(PerItem):
         triples = zip(self.parts, self._split(x), self._split(s), strict=True)
         return join([part.times_inverse(*pair) for part, *pair in triples])
 
-    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+    def lowest_rates(self, dx: Tensor, ds: Tensor) -> Tensor:
         triples = zip(self.parts, self._split(dx), self._split(ds), strict=True)
-        return reduce(torch.minimum, [part.max_step(*pair) for part, *pair in triples])
+        return reduce(torch.minimum, [part.lowest_rates(*pair) for part, *pair in triples])
+
+
+def _split(x: Tensor, lengths: list[int]) -> Sequence[Tensor]:
+    return x.split_with_sizes(lengths, 1) if len(lengths) > 1 else [x]
 
 
 def join(vectors: list[Tensor]) -> Tensor:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
-from torchstarm.kernels import decompositions, paths, small
-from torchstarm.sdp._cones.cone import Cone, Scaling, step_before_zero
+from torchstarm.kernels import small
+from torchstarm.sdp._cones.cone import Cone, Scaling
 
 
 class PSD(Cone):
@@ -14,7 +14,7 @@ class PSD(Cone):
         return True
 
     def project(self, z: Tensor, kernel: str) -> Tensor:
-        return as_rows(paths.project_psd(self.blocks(z), kernel))
+        return as_rows(small.project_psd(self.blocks(z), kernel))
 
     def spectrum(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return small.eigh(self.blocks(z))
@@ -26,22 +26,23 @@ class PSD(Cone):
 class _Factors(Scaling):
     """The Cholesky factors of X and S, and their inverses."""
 
-    per_item = (*Scaling.per_item, "_inverses")
+    per_item = (*Scaling.per_item, "_inverses", "_half_inverse")
 
     def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
         self._blocks = cone.blocks
         lower, self._inverses, failed = small.cholesky_with_inverse(self._paired(x, s))
         self.failed = failed.flatten(1).any(1)
         self.left, self.right = lower[:, 0].mH, self._inverses[:, 1].contiguous()
-        self.inverse = as_rows(self.right.mH @ self.right)
+        inverse = self.right.mH @ self.right
+        self.inverse, self._half_inverse = as_rows(inverse), inverse / 2
 
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
-        product = self._blocks(x) @ self._blocks(s) @ self._blocks(self.inverse)
-        return as_rows(decompositions.hermitian_part(product))
+        half = self._blocks(x) @ self._blocks(s) @ self._half_inverse
+        return as_rows(half + half.mH)
 
-    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+    def lowest_rates(self, dx: Tensor, ds: Tensor) -> Tensor:
         relative = self._inverses @ self._paired(dx, ds) @ self._inverses.mH
-        return step_before_zero(small.lowest_eigenvalues(relative).amin(2))
+        return small.lowest_eigenvalues(relative).amin(2)
 
     def _paired(self, x: Tensor, s: Tensor) -> Tensor:
         return self._blocks(torch.stack([x, s], 1))

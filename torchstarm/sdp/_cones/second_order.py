@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstarm._iterative.items import or_one
-from torchstarm.sdp._cones.cone import Cone, Scaling, step_before_zero
+from torchstarm.sdp._cones.cone import Cone, Scaling
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,9 @@ class SecondOrder(Cone):
         w, v = self.blocks(w), self._by_block(v)
         return (w[..., :2] * v + w[..., 2:].sum(2, keepdim=True) / 2 * v.flip(2)).flatten(1)
 
+    def line_sums(self, w: Tensor) -> Tensor:
+        return self.times(w, w.new_ones(1, self.count * self.order))
+
     def _padded(self, diagonal: Tensor) -> Tensor:
         return pad(diagonal, (0, self.length - 2))
 
@@ -110,13 +113,13 @@ class _Pair(Scaling):
         twice = _dot(X, S) * Z + _dot(Z, S) * X - mixed_determinant(X, Z) * _adjugate(S)
         return twice.flatten(1) / 2
 
-    def max_step(self, dx: Tensor, ds: Tensor) -> Tensor:
+    def lowest_rates(self, dx: Tensor, ds: Tensor) -> Tensor:
         """From the lower root of det(move − λ·block), in the form that does not cancel."""
         move, square = self._blocks(torch.stack([dx, ds], 1)), self._determinants
         linear, constant = mixed_determinant(move, self._pair), mixed_determinant(move, move) / 2
         far = linear.abs() + (linear**2 - 4 * square * constant).relu().sqrt()
         lowest = torch.where(linear > 0, 2 * constant / far, -far / (2 * square))
-        return step_before_zero(lowest.amin((2, 3)))
+        return lowest.amin((2, 3))
 
 
 def mixed_determinant(X: Tensor, Z: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import dot, norm, or_one
+from torchstarm._iterative.items import dot, or_one
 from torchstarm._iterative.loop import Run, State, Verdict, in_shares, iterate
 from torchstarm._iterative.patience import Patience
 from torchstarm._iterative.progress import Approach
@@ -22,7 +22,7 @@ from torchstarm.sdp._methods import rays, start
 from torchstarm.sdp._methods.candidates import offer
 from torchstarm.sdp._methods.solver import OVERHEAD, Solver, cubes
 from torchstarm.sdp._program import newton
-from torchstarm.sdp._program.certificate import ZERO_VALUE, Residuals
+from torchstarm.sdp._program.certificate import ZERO_VALUE
 from torchstarm.sdp._program.normal import Factor
 from torchstarm.sdp._program.operator import Operator
 from torchstarm.sdp._program.program import Answer, Point, Program
@@ -44,9 +44,14 @@ _BLOCK_COST = 45
 
 
 class _State(State):
-    per_item = (*State.per_item, "program", "point", "schur", "patience", "scalings", "residuals")
+    per_item = (
+        *(*State.per_item, "program", "point", "schur", "patience"),
+        *("scalings", "primal", "dual", "complementarity"),
+    )
     scalings: Scalings
-    residuals: Residuals
+    primal: Tensor
+    dual: Tensor
+    complementarity: Tensor
     schur: Factor = None  # type: ignore[assignment]
     refinements = 0
 
@@ -91,7 +96,7 @@ class InteriorPoint(Solver[_State]):
         )
         if batch := problem.A.compiled(problem.c, _USUAL_ITERATIONS):
             return _State(problem, *self._head_start(batch, problem, point, run), False)
-        state = _State(problem, run.best, point, not self.is_warm)
+        state = _State(problem, run.best, point, not self.is_warm and problem.A.fits_single())
         if ratio is not None:  # X is a multiple of S, and so the Schur complement of AAᵀ
             state.schur = problem.normal.factor.times(ratio)
         return state
@@ -101,16 +106,17 @@ class InteriorPoint(Solver[_State]):
         state.scalings = Scalings(program.cone, point.x, point.s)
         failed = state.scalings.failed  # rounding has pushed these out of the cone
         best, residuals, error, is_final = offer(program, state.best, point, tol, failed)
-        if rays.looks_like_a_ray(program, point, residuals).any():
+        if rays.looks_like_a_ray(program, residuals).any():
             best = rays.offer_drift(program, best, point.x, point.y, tol)
             best = rays.offer_ray(program, best, point, tol)
-        state.best, state.residuals = best, residuals
+        state.best, state.primal, state.dual = best, residuals.primal, residuals.dual
+        state.complementarity = (point.x * point.s).sum(1, keepdim=True)
         state.is_single = state.is_single and float(error.min()) > _SINGLE_ERROR
 
         aim = self._aim(error.dtype)
         # The gap is relative, and stands still while both values fall; these three do not.
         merit = (
-            (norm(residuals.primal) + aim) * (norm(residuals.dual) + aim) * dot(point.x, point.s)
+            (residuals.norms[0] + aim) * (residuals.norms[1] + aim) * state.complementarity[:, 0]
         )
         is_stuck = failed | (state.patience.idle_checks(merit) > _PATIENCE)
         return Verdict(error, best.proof, (is_final & (error <= aim)) | best.is_ray | is_stuck)
@@ -126,7 +132,7 @@ class InteriorPoint(Solver[_State]):
 
     def step(self, state: _State, allowed: int) -> _State:
         A, point, scalings = state.program.A, state.point, state.scalings
-        primal, dual = state.residuals.primal, state.residuals.dual
+        primal, dual, complementarity = state.primal, state.dual, state.complementarity
 
         def correction(excess: Tensor) -> Point:
             """The dy that takes this `excess` off A·dX, with dS = Aᵀdy and dX = −X·dS·S⁻¹."""
@@ -137,25 +143,27 @@ class InteriorPoint(Solver[_State]):
         def towards(move: Point) -> Point:
             return Point(*map(torch.add, move, correction(A.apply(move.x) - primal)))
 
-        def moved(move: Point, lengths: Tensor) -> Point:
-            x_length, s_length = lengths.split(1, 1)
-            return Point(*map(torch.addcmul, point, (x_length, s_length, s_length), move))
+        def lengths_of(move: Point, share: Tensor) -> Tensor:
+            """For X and for S: this share of the way to the cone's boundary, and at most 1."""
+            return share / torch.maximum(-scalings.lowest_rates(move.x, move.s), share)
 
         plain = Point(scalings.times_inverse(point.x, dual) - point.x, 0 * point.y, -dual)
         predictor = towards(plain)
-        lengths = scalings.max_step(predictor.x, predictor.s).clamp_max(1)
-        ahead, shortest = moved(predictor, lengths), lengths.amin(1, keepdim=True)
-        complementarity = dot(point.x, point.s)[:, None]
-        reduction = (dot(ahead.x, ahead.s)[:, None] / complementarity).clamp(0, 1)
-        target = reduction ** (3 * shortest**2).clamp_min(1) * complementarity / A.cone.order
+        lengths = lengths_of(predictor, primal.new_ones(()))
+        (x_length, s_length), shortest = lengths.split(1, 1), lengths.amin(1, keepdim=True)
+        ahead = point.x.addcmul(x_length, predictor.x) * point.s.addcmul(s_length, predictor.s)
+        reduction = (ahead.sum(1, keepdim=True) / complementarity).clamp(0, 1)
+        target = reduction ** (3 * shortest**2).clamp_min(1) * complementarity
 
-        centring = target * scalings.inverse() - scalings.times_inverse(predictor.x, predictor.s)
-        corrector = towards(predictor._replace(x=predictor.x + centring))
+        centred = predictor.x - scalings.times_inverse(predictor.x, predictor.s)
+        centred.addcmul_(target, scalings.inverse(), value=1 / A.cone.order)
+        corrector = towards(predictor._replace(x=centred))
         if state.refinements:
             corrector = _refined(corrector, A, primal, correction, state.refinements)
         share = _SHORTEST_SHARE + (_LONGEST_SHARE - _SHORTEST_SHARE) * shortest
-        lengths = (share * scalings.max_step(corrector.x, corrector.s)).clamp_max(1)
-        state.point, state.schur = moved(corrector, lengths), None  # type: ignore[assignment]
+        x_length, s_length = lengths_of(corrector, share).split(1, 1)
+        state.point = Point(*map(torch.addcmul, point, (x_length, s_length, s_length), corrector))
+        state.schur = None  # type: ignore[assignment]
         return state
 
     def _aim(self, dtype: torch.dtype) -> float:

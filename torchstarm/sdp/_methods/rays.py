@@ -15,9 +15,11 @@ PROMISING = 1e-3
 _ACCURACY = 1e-8
 
 
-def looks_like_a_ray(program: Program, point: Point, residuals: Residuals) -> Tensor:
-    unbounded = norm(program.b - residuals.primal) < PROMISING * dot(program.c, point.x)
-    return unbounded | (norm(program.c - residuals.dual) < -PROMISING * dot(program.b, point.y))
+def looks_like_a_ray(program: Program, residuals: Residuals) -> Tensor:
+    gain, bound = residuals.values
+    unbounded = torch.sub(norm(program.b - residuals.primal), gain, alpha=PROMISING)
+    infeasible = torch.add(norm(program.c - residuals.dual), bound, alpha=PROMISING)
+    return torch.fmin(unbounded, infeasible) < 0
 
 
 def offer_drift(program: Program, best: Answer, x: Tensor, y: Tensor, tol: float) -> Answer:

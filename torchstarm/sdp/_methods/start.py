@@ -35,8 +35,7 @@ def cold(program: Program) -> tuple[Point, Tensor]:
 
 def warm(program: Program, start: Point) -> Point:
     """An earlier point, moved into the cone by the root of its error."""
-    primal, dual, *_ = residuals_at(program, start)
-    error = norm(primal) + norm(dual) + dot(start.x, start.s).abs()
+    error = torch.add(*residuals_at(program, start).norms) + dot(start.x, start.s).abs()
     error = error.clamp_min(precision.epsilon(error.dtype))
     margin = error[:, None] ** 0.5 * program.cone.identity(program.c)
     return Point(start.x + margin, start.y, start.s + margin)

@@ -46,7 +46,7 @@ def decouple(program: Program, tried: Sequence[Answer]) -> Reduced | None:
     part = A.parts[0].by_block(rows)
     if len(part.values) < items * count:
         part = part.select(torch.arange(items * count, device=rows.device) % count)
-    split = Operator([part], of_rows(A.rows), of_blocks(A.columns))
+    split = Operator([part], of_rows(A.rows), None if A.columns is None else of_blocks(A.columns))
     return Reduced(
         Program(split, of_rows(program.b), of_blocks(program.c), program.rounding), forward, undo
     )

@@ -66,7 +66,7 @@ def normalise(program: Program, tried: Sequence[Answer]) -> Reduced:
 
 def with_columns(program: Program, columns: Tensor | None) -> Reduced:
     """X = D·X̂·D for D = diag(columns), which keeps the cone; and rows of length 1."""
-    A = program.A if columns is None else program.A.scaled(1, columns)
+    A = program.A if columns is None else program.A.scaled(columns=columns)
     rows = 1 / or_one(A.row_norms())
     entries = 1 if columns is None else program.cone.outer(columns)
 
@@ -77,7 +77,7 @@ def with_columns(program: Program, columns: Tensor | None) -> Reduced:
         x, y, s = run.best.point
         return replace(run, best=run.best.at(Point(x * entries, y * rows, s / entries)))
 
-    scaled = Program(A.scaled(rows, 1), rows * program.b, entries * program.c, program.rounding)
+    scaled = Program(A.scaled(rows), rows * program.b, entries * program.c, program.rounding)
     return Reduced(scaled, forward, undo)
 
 
@@ -111,7 +111,7 @@ def _columns_from_data(program: Program) -> Tensor:
     cone, columns = program.cone, program.c.new_ones(len(program.c), program.cone.order)
     # Weights that no scaling changes, or a column that grew would draw more growth to itself.
     pattern = program.A.mapped(torch.sign)
-    pattern = pattern.scaled(reciprocal(pattern.apply(torch.ones_like(pattern.entries))), 1)
+    pattern = pattern.scaled(reciprocal(pattern.row_sums()))
     even = reciprocal(cone.line_sums(pattern.adjoint(torch.ones_like(program.b[:1]))))
     shares = reciprocal(cone.line_sums(pattern.adjoint(program.b.abs().sign())))
     counts = reciprocal(cone.line_sums(program.c.abs().sign()))

@@ -1,12 +1,13 @@
 """What `optimal` means: the errors of a point, each relative to its own size."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import dot
+from torchstarm._iterative.items import norm
 from torchstarm.sdp._program.program import Point, Program
 from torchstarm.sdp._program.sizes import sizes_at
 
@@ -19,12 +20,16 @@ _ZERO_AIM, _SMALLEST_AIM = 1e-7, 1e-13
 class Residuals(NamedTuple):
     """
     Attributes:
-        value: the larger of |c·x| and |b·y|.
+        norms: of `primal` and `dual`.
+        values: c·x and b·y.
+        value: the larger of their sizes.
         doubt: the error in the value: the gap, or what either residual is worth to first order.
     """
 
     primal: Tensor
     dual: Tensor
+    norms: tuple[Tensor, Tensor]
+    values: tuple[Tensor, Tensor]
     value: Tensor
     doubt: Tensor
 
@@ -44,16 +49,21 @@ class Errors(NamedTuple):
 def residuals_at(program: Program, point: Point) -> Residuals:
     x, y, s = point
     primal, dual = program.b - program.A.apply(x), program.c + s - program.A.adjoint(y)
-    values = torch.stack([dot(program.c, x), dot(program.b, y)])
-    doubts = (values[0] - values[1]).abs(), _absolute(y, primal), _absolute(x, dual)
-    return Residuals(primal, dual, values.abs().amax(0), torch.stack(doubts).amax(0))
+    values = (program.c * x).sum(1), (program.b * y).sum(1)
+    doubts = values[0] - values[1], _absolute(y, primal), _absolute(x, dual)
+    return Residuals(
+        primal, dual, (norm(primal), norm(dual)), values, _largest(values), _largest(doubts)
+    )
 
 
-def errors_at(program: Program, point: Point, residuals: Residuals, tol: float) -> Errors:
+def errors_at(
+    program: Program, point: Point, residuals: Residuals, tol: float, among: Tensor | bool = True
+) -> Errors:
+    """The gaps of items that are not `among` those of interest may be overstated."""
     sizes = sizes_at(program, point, tol)
     primal = torch.nn.functional.pad(_ratio(residuals.primal, sizes.rows), (0, 1)).amax(1)
     gaps = 2 * [_ratio(residuals.doubt, residuals.value)]
-    if not (is_met := gaps[0] <= tol).all():
+    if (~(is_met := gaps[0] <= tol) & among).any():
         as_zero = _errors_as_zero(program, point, residuals, sizes.x(), tol)
         gaps = [torch.where(is_met, gaps[0], torch.minimum(gaps[0], error)) for error in as_zero]
     errors = torch.stack([primal, _ratio(residuals.dual, sizes.entries).amax(1), *gaps])
@@ -73,6 +83,10 @@ def _errors_as_zero(
     error, rounding = torch.maximum(residuals.doubt, residuals.value), 4 * program.rounding * terms
     shares = ZERO_VALUE * tol, min(max(_ZERO_AIM * tol, _SMALLEST_AIM), ZERO_VALUE * tol)
     return [tol * error / torch.maximum(share * size, rounding) for share in shares]
+
+
+def _largest(numbers: Sequence[Tensor]) -> Tensor:
+    return torch.linalg.vector_norm(torch.stack(list(numbers)), math.inf, 0)
 
 
 def _absolute(first: Tensor, second: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _DENSE_ENTRIES = 2**22
 
 
 def batch_of(
-    parts: list[Constraints], rows: Tensor, scales: Tensor, like: Tensor, iterations: float
+    parts: list[Constraints], rows: Tensor, scales: Tensor | None, like: Tensor, iterations: float
 ) -> programs.Batch | None:
     """For work worth this many `iterations` on the items of `like`, if compiled is quicker."""
     items, m = len(like), rows.shape[1]
@@ -29,11 +29,13 @@ def batch_of(
     added = sum(len(part.values) * m * part.cone.size - part.values.numel() for part in parts)
     if added > _DENSE_ENTRIES or programs.cost(shapes, 1, m)[0] > _LARGEST_COST:
         return None
+    size = sum(part.cone.size for part in parts)
     operations = sum(part.schur_cost()[0] for part in parts) + m**3 / 3
-    seconds = _INTERPRETER + items * (_PRODUCT * operations + _ENTRY * scales.shape[1])
+    seconds = _INTERPRETER + items * (_PRODUCT * operations + _ENTRY * size)
     if seconds < _COMPILED * programs.cost(shapes, items, m)[0]:
         return None
     library = library_for(like, any(part.cone.is_complex for part in parts), iterations * seconds)
     if library is None:
         return None
+    scales = rows.new_ones(1, size) if scales is None else scales
     return programs.Batch(library, shapes, items, [part.to_dense() for part in parts], rows, scales)

@@ -40,7 +40,7 @@ class Constraints(PerItem, ABC):
     def adjoint(self, y: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def gram(self, scales: Tensor) -> Tensor:
+    def gram(self, scales: Tensor | None) -> Tensor:
         """A·diag(scales)²·Aᵀ: `(items or 1, m, m)`, or perhaps only its diagonal if that is all."""
 
     @abstractmethod

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, small
 from torchstarm.kernels.threads import parallel_map, worker_count
 from torchstarm.sdp._cones import cone_of
 from torchstarm.sdp._program.constraints import Constraints
@@ -30,12 +30,8 @@ class DenseConstraints(Constraints):
     def adjoint(self, y: Tensor) -> Tensor:
         return _times(y, self.values)
 
-    def gram(self, scales: Tensor) -> Tensor:
-        if (scales == 1).all():
-            return self.values @ self.values.mT
-        # One item at a time, since they may share the constraints and not the scales.
-        pairs = zip(*torch.broadcast_tensors(self.values, scales[:, None]), strict=True)
-        return torch.stack([(scaled := A * scale) @ scaled.mT for A, scale in pairs])
+    def gram(self, scales: Tensor | None) -> Tensor:
+        return small.scaled_gram(self.values, scales)
 
     def schur(self, left: Tensor, right: Tensor, single: bool = False) -> Tensor:
         dtype = precision.fastest(left.dtype, left.device) if single else left.dtype

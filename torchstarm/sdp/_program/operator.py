@@ -1,13 +1,16 @@
 """The constraints of a program as a linear map."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import repeat
+from typing import Any
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import PerItem, as_rows
+from torchstarm._iterative.items import PerItem, as_rows, or_one
 from torchstarm.kernels.compiled.programs import Batch
 from torchstarm.sdp._cones.product import Product, Scalings, join
 from torchstarm.sdp._program.compiled import batch_of
@@ -18,60 +21,66 @@ _SINGLE_RANGE = 1e6
 
 
 class Operator(PerItem):
-    """X ↦ rows·A(D·X·D), with one part of A for each cone and D = diag(columns).
+    """X ↦ rows·A(D·X·D), with one part of A for each cone and D = diag(columns) or I.
 
     The scales are applied to what meets A, so scaling never copies A, nor ends its being shared.
     """
 
-    may_be_shared = ("rows", "columns", "entries")
+    may_be_shared = ("rows", "columns", "_entries")
     per_item = ("parts", *may_be_shared)
 
     def __init__(
         self, parts: list[Constraints], rows: Tensor | None = None, columns: Tensor | None = None
     ) -> None:
-        self.parts, self.cone, ones = parts, Product([p.cone for p in parts]), parts[0].values
-        self.rows = ones.new_ones(1, parts[0].m) if rows is None else rows
-        self.columns = ones.new_ones(1, self.cone.order) if columns is None else columns
-        self.entries = self.cone.outer(self.columns)
+        self.parts, self.cone = parts, Product([part.cone for part in parts])
+        self.rows = parts[0].values.new_ones(1, parts[0].m) if rows is None else rows
+        self.columns = columns
+        self._entries = None if columns is None else self.cone.outer(columns)
 
     def apply(self, x: Tensor) -> Tensor:
-        pairs = zip(self.parts, self.cone.split(self.entries * x), strict=True)
+        pairs = zip(self.parts, self.cone.split(self._in_scaled_columns(x)), strict=True)
         return self.rows * reduce(torch.add, [part.apply(piece) for part, piece in pairs])
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.entries * join([part.adjoint(self.rows * y) for part in self.parts])
+        y = self.rows * y
+        return self._in_scaled_columns(join([part.adjoint(y) for part in self.parts]))
 
-    def scaled(self, rows: Tensor | float, columns: Tensor | float) -> "Operator":
-        return Operator(self.parts, self.rows * rows, self.columns * columns)
+    def scaled(self, rows: Tensor | None = None, columns: Tensor | None = None) -> "Operator":
+        return Operator(self.parts, _product(self.rows, rows), _product(self.columns, columns))
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Operator":
         """The operator whose entries are f(a²) for each entry a, where f(ab) = f(a)·f(b)."""
+        columns = None if self.columns is None else function(self.columns.square())
         parts = [part.mapped(function) for part in self.parts]
-        return Operator(parts, function(self.rows**2), function(self.columns**2))
+        return Operator(parts, function(self.rows.square()), columns)
 
     def squared(self) -> "Operator":
         return self.mapped(lambda squares: squares)
 
+    def row_sums(self) -> Tensor:
+        return self.apply(self.rows.new_ones(1, sum(self.cone.sizes)))
+
     def row_norms(self) -> Tensor:
-        return self.squared().apply(torch.ones_like(self.entries)).sqrt()
+        return self.squared().row_sums().sqrt()
 
     def gram(self) -> Tensor:
         """AAᵀ: `(items or 1, m, m)`, or only `(items or 1, m)` if it is diagonal."""
-        pairs = zip(self.parts, self.cone.split(self.entries), strict=True)
-        terms = [part.gram(scales) for part, scales in pairs]
+        scales = repeat(None) if self._entries is None else self.cone.split(self._entries)
+        terms = [part.gram(own) for part, own in zip(self.parts, scales, strict=False)]
         if all(term.ndim == 2 for term in terms):
             return reduce(torch.add, terms) * self.rows**2
         return self._in_scaled_rows([t if t.ndim == 3 else torch.diag_embed(t) for t in terms])
 
+    def fits_single(self) -> bool:
+        """Whether the scales leave a Schur complement within the range of single precision."""
+        scales = torch.cat([T.flatten() for T in (self.rows, self.columns) if T is not None])
+        return bool((or_one(scales).log().abs() < math.log(_SINGLE_RANGE)).all())
+
     def schur(self, scalings: Scalings, single: bool) -> Tensor:
-        """Re tr(Aᵢ X Aⱼ S⁻¹), in `single` precision where that is asked for and in range."""
-        scales = torch.cat([self.rows.flatten(), self.columns.flatten()])
-        single = single and bool(
-            ((scales < _SINGLE_RANGE) & (scales * _SINGLE_RANGE > 1) | (scales == 0)).all()
-        )
+        """Re tr(Aᵢ X Aⱼ S⁻¹), perhaps in `single` precision."""
         triples = zip(self.parts, scalings.parts, self._diagonals(), strict=True)
         return self._in_scaled_rows(
-            [part.schur(of.left * D, of.right * D, single) for part, of, D in triples]
+            [p.schur(_product(of.left, D), _product(of.right, D), single) for p, of, D in triples]
         )
 
     def weighted_gram(self, factors: list[tuple[Tensor, Tensor]]) -> Tensor:
@@ -81,23 +90,36 @@ class Operator(PerItem):
             bases = [Q for Q, _ in factors]
             return batch.weighted_gram(*(join(list(map(as_rows, each))) for each in (bases, roots)))
         triples = zip(self.parts, factors, self._diagonals(), strict=True)
-        return self._in_scaled_rows([p.weighted_gram(D.mT * Q, w) for p, (Q, w), D in triples])
+        return self._in_scaled_rows(
+            [part.weighted_gram(_product(Q.mT, D).mT, w) for part, (Q, w), D in triples]
+        )
 
     def compiled(self, like: Tensor, iterations: float) -> Batch | None:
-        return batch_of(self.parts, self.rows, self.entries, like, iterations)
+        return batch_of(self.parts, self.rows, self._entries, like, iterations)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The first item's matrix."""
         A = scipy.sparse.hstack([part.to_scipy() for part in self.parts], format="csr")
-        return (A * self.rows[0, :, None].cpu().numpy() * self.entries[0].cpu().numpy()).tocsr()
+        A = A * self.rows[0, :, None].cpu().numpy()
+        return (A if self._entries is None else A * self._entries[0].cpu().numpy()).tocsr()
 
-    def _diagonals(self) -> list[Tensor]:
+    def _diagonals(self) -> Sequence[Tensor | None]:
         """Each cone's part of D, as rows `(items or 1, count, 1, order)`."""
+        if self.columns is None:
+            return [None] * len(self.parts)
         pairs = zip(self.cone.cones, self.columns.split(self.cone.orders, 1), strict=True)
         return [cone.factor_scales(part) for cone, part in pairs]
 
+    def _in_scaled_columns(self, x: Tensor) -> Tensor:
+        return _product(x, self._entries)
+
     def _in_scaled_rows(self, terms: list[Tensor]) -> Tensor:
         return reduce(torch.add, terms) * self.rows[:, None] * self.rows[..., None]
+
+
+def _product(first: Any, second: Tensor | None) -> Any:
+    """None stands for ones, which would cost a pass."""
+    return second if first is None else first if second is None else first * second
 
 
 def shared(scales: Tensor) -> Tensor:

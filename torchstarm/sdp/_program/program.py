@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import PerItem, spread
+from torchstarm._iterative.items import PerItem
 from torchstarm._iterative.status import INFEASIBLE, STALLED, UNBOUNDED
 from torchstarm.sdp._program.normal import Normal
 from torchstarm.sdp._program.operator import Operator
@@ -69,5 +69,8 @@ class Answer(NamedTuple):
         return Answer(*point, *self[3:])
 
     def improved(self, where: Tensor, point: Point, error: Tensor, proof: Tensor) -> "Answer":
-        pairs = zip((*point, error, proof, self.retry), self, strict=True)
-        return Answer(*(torch.where(spread(where, old), new, old) for new, old in pairs))
+        x, y, s = (
+            new.where(where[:, None], old) for new, old in zip(point, self.point, strict=True)
+        )
+        proof = proof if proof is self.proof else proof.where(where, self.proof)
+        return Answer(x, y, s, error.where(where, self.error), proof, self.retry)

@@ -35,8 +35,8 @@ class SparseConstraints(Constraints):
     def adjoint(self, y: Tensor) -> Tensor:
         return add_up(self.values * y.index_select(1, self.rows), self.columns, self.cone.size)
 
-    def gram(self, scales: Tensor) -> Tensor:
-        values = self.values * scales.index_select(1, self.columns)
+    def gram(self, scales: Tensor | None) -> Tensor:
+        values = self.values if scales is None else self.values * scales[:, self.columns]
         diagonal = add_up(values**2, self.rows, self.m)
         uses = torch.bincount(self.columns, minlength=1)
         if uses.max() <= 1:

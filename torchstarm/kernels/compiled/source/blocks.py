@@ -1,7 +1,7 @@
 """Entry points for a batch of matrices, which take the lanes in turn."""
 
 from .lanes import LANES, PARTS, Doubles, Reals, as_doubles, as_numbers, kernel, real
-from .matrices import cholesky, invert_lower
+from .matrices import add_gram, cholesky, invert_lower
 from .spectra import diagonalise, lowest_eigenvalue
 
 
@@ -86,4 +86,38 @@ def eigh(
                 values[place] = value
                 for k in range(width):
                     rows[place * width + k] = source[(i * width + k) * LANES]
+    return 0
+
+
+@kernel
+def scaled_gram(
+    work: Reals,
+    room: int,
+    count: int,
+    m: int,
+    size: int,
+    step: int,
+    rows: Doubles,
+    scales: Doubles,
+    grams: Doubles,
+) -> int:
+    """Of real rows times `scales`, with items `step` apart. Here the lanes run along a row."""
+    stride = size // LANES + 1
+    if room < m * (stride + m):
+        return -m * (stride + m)
+    sums = work + m * stride
+    for item in range(count):
+        scale, gram = scales + item * size, grams + item * m * m
+        for i in range(m):
+            work[(i + 1) * stride - 1] = real(0.0)
+            row, target = rows + item * step + i * size, as_doubles(work + i * stride)
+            for k in range(size):
+                target[k] = row[k] * scale[k]
+        for k in range(m * m):
+            sums[k] = real(0.0)
+        add_gram(sums, work, m, stride, stride)
+        for i in range(m):
+            for j in range(i + 1):
+                lane = as_doubles(sums + i * m + j)
+                gram[i * m + j] = gram[j * m + i] = lane[0] + lane[1] + lane[2] + lane[3]
     return 0
