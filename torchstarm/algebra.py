@@ -38,7 +38,9 @@ def product(A: TensorLike, B: TensorLike, M: TransformLike) -> Tensor:
         raise ValueError(f"A needs as many columns as B has rows, got {shapes_of('AB', (A, B))}")
     domain = _domain_for(A, M)
     right = domain.to_slices(B)
-    return by_rows(lambda rows: domain.from_slices(domain.to_slices(rows) @ right), A, -3)
+    # Each piece of A reads all of B, so the pieces grow with B.
+    least = right.numel() // 3
+    return by_rows(lambda rows: domain.from_slices(domain.to_slices(rows) @ right), A, -3, least)
 
 
 def facewise(A: TensorLike, B: TensorLike) -> Tensor:

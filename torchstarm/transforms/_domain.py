@@ -1,15 +1,18 @@
 """The transform domain of one call: `(..., n1, n2, n3)` as slices `(..., count, n1, n2)`."""
 
+import threading
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, threads
+from torchstarm.kernels.gradients import is_tracked
 from torchstarm.kernels.refusals import refuse
 
 # Entries that `by_rows` takes at once. On the CPU they should stay in cache.
-_CPU_PIECE, _DEVICE_PIECE = 2**19, 2**25
+_CPU_PIECE, _DEVICE_PIECE = 2**17, 2**25
 
 
 class Domain:
@@ -183,19 +186,35 @@ def multiply_from_slices(matrix: Tensor, slices: Tensor) -> Tensor:
     return (rows.mT @ matrix.mT).reshape(*batch, n1, n2, matrix.shape[-2])
 
 
-def by_rows(routine: Callable[[Tensor], Tensor], A: Tensor, axis: int) -> Tensor:
+def by_rows(routine: Callable[[Tensor], Tensor], A: Tensor, axis: int, least: int = 0) -> Tensor:
     """`routine(A)`, contiguous, a few rows of A at a time. `axis` is where the result has its rows.
 
     Transforming makes several copies. Those of a large A would need many times its own memory, and
-    on the CPU fresh memory is slow.
+    on the CPU fresh memory is slow. Pieces may be as large as `least` entries.
     """
-    entries, n1 = _CPU_PIECE if A.device.type == "cpu" else _DEVICE_PIECE, A.shape[-3]
-    if torch.compiler.is_compiling() or A.requires_grad or A.numel() <= entries:
+    return _in_pieces(routine, A, axis, least, lambda fill, pieces, _: list(map(fill, pieces)))
+
+
+def by_rows_at_once(routine: Callable[[Tensor], Tensor], A: Tensor, axis: int) -> Tensor:
+    """`by_rows` on several threads, for a routine through which only A can have a gradient."""
+    return _in_pieces(routine, A, axis, 0, threads.parallel_map)
+
+
+def _in_pieces(
+    routine: Callable[[Tensor], Tensor], A: Tensor, axis: int, least: int, each: Callable[..., Any]
+) -> Tensor:
+    entries, n1 = max(_CPU_PIECE if A.device.type == "cpu" else _DEVICE_PIECE, least), A.shape[-3]
+    if torch.compiler.is_compiling() or is_tracked(A) or A.numel() <= entries:
         return routine(A).contiguous()
-    step = max(n1 * entries // A.numel(), 1)
-    for start in range(0, n1, step):
-        part = routine(A[..., start : start + step, :, :])
-        if start == 0:
-            result = part.new_empty(*part.shape[:axis], n1, *part.shape[axis + 1 :])
-        result.narrow(axis, start, part.shape[axis]).copy_(part)
-    return result
+    whole: list[Tensor] = []
+    lock = threading.Lock()
+
+    def fill(rows: slice) -> None:
+        part = routine(A[..., rows, :, :])
+        with lock:
+            if not whole:
+                whole.append(part.new_empty(*part.shape[:axis], n1, *part.shape[axis + 1 :]))
+        whole[0].narrow(axis, rows.start, part.shape[axis]).copy_(part)
+
+    each(fill, threads.split_evenly(n1, min(-(-A.numel() // entries), n1)), A.device)
+    return whole[0]

@@ -6,22 +6,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchstarm.kernels import portable, tracing
+
 
 def dct(tubes: Tensor) -> Tensor:
-    """The orthonormal DCT-II, from an FFT of the even entries followed by the odd ones reversed."""
+    """The orthonormal DCT-II, from one real FFT of the same length.
+
+    The method is Makhoul's, IEEE Trans. Acoust. Speech Signal Process. 28 (1980). With the entries
+    folded, the real and imaginary parts of frequency k turn into coefficients k and n3 − k.
+    """
     if tubes.is_complex():
         return _by_parts(dct, tubes)
-    folded = torch.cat([tubes[..., ::2], tubes[..., 1::2].flip(-1)], -1)
-    return (fft(torch.fft.fft, folded) * _dct_twiddles(tubes)).real
+    n3, device = tubes.shape[-1], tubes.device
+    spectrum = fft(torch.fft.rfft, _taken(tubes, _order(n3, "fold", device)))
+    parts = torch.view_as_real(spectrum * _twiddles(n3, 1, tubes.dtype, device)).flatten(-2)
+    return _taken(parts, _order(n3, "unpair", device))
 
 
 def inverse_dct(coefficients: Tensor) -> Tensor:
     if coefficients.is_complex():
         return _by_parts(inverse_dct, coefficients)
-    n3 = coefficients.shape[-1]
-    folded = fft(torch.fft.fft, coefficients * _dct_twiddles(coefficients)).real
-    place = torch.arange(n3, device=folded.device)
-    return folded[..., torch.where(place % 2 == 0, place // 2, n3 - 1 - place // 2)]
+    n3, device = coefficients.shape[-1], coefficients.device
+    parts = _taken(coefficients, _order(n3, "pair", device)).unflatten(-1, (-1, 2))
+    parts[..., 0, 1] = 0
+    spectrum = torch.view_as_complex(parts) * _twiddles(n3, -1, coefficients.dtype, device)
+    return _taken(fft(portable.irfft, spectrum, n3), _order(n3, "unfold", device))
 
 
 def dct_matrix(n3: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -77,9 +86,30 @@ def _dct_scale(place: Tensor) -> Tensor:
     return ((1 + place.clamp(max=1)) / len(place)).sqrt()
 
 
-def _dct_twiddles(like: Tensor) -> Tensor:
-    place = torch.arange(like.shape[-1], dtype=like.dtype, device=like.device)
-    return torch.polar(_dct_scale(place), place * (-math.pi / (2 * len(place))))
+def _taken(tubes: Tensor, places: Tensor) -> Tensor:
+    """`tubes[..., places]`, three times as fast."""
+    return tubes.gather(-1, places.expand(*tubes.shape[:-1], -1))
+
+
+@tracing.cached
+def _order(n3: int, name: str, device: torch.device) -> Tensor:
+    """Where each entry comes from, in one of the DCT's four shuffles."""
+    place = torch.arange(n3, device=device)
+    if name == "fold":  # the first entry, the odd ones, then the other even ones in reverse
+        return torch.where(2 * place <= n3, 2 * place - 1, 2 * (n3 - place)).clamp_min(0)
+    if name == "unfold":
+        return torch.where(place % 2 == 1, (place + 1) // 2, (n3 - place // 2) % n3)
+    if name == "pair":  # k beside n3 − k
+        low = place[: n3 // 2 + 1]
+        return torch.stack([low, (n3 - low) % n3], 1).flatten()
+    return torch.where(2 * place <= n3, 2 * place, 2 * (n3 - place) + 1)
+
+
+@tracing.cached
+def _twiddles(n3: int, power: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    place = torch.arange(n3, dtype=dtype, device=device)
+    factors = torch.polar(_dct_scale(place) ** power, place * (power * math.pi / (2 * n3)))
+    return factors[: n3 // 2 + 1]
 
 
 def _haar_levels(n3: int) -> list[tuple[int, float]]:
