@@ -16,7 +16,7 @@ def least_squares(rng, rows=1000, columns=10):
 
 def markowitz(rng, n=20):
     factors, w = rng.standard_normal((n, n)) / 100, cp.Variable(n)
-    gain = rng.random(n) / 1000 @ w - cp.quad_form(w, factors @ factors.T)
+    gain = rng.random(n) / 1000 @ w - cp.quad_form(w, cp.psd_wrap(factors @ factors.T))
     return cp.Problem(cp.Maximize(gain), [cp.sum(w) == 1, w >= 0])
 
 

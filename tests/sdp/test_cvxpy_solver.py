@@ -191,3 +191,21 @@ def test_an_old_package_is_named_when_the_solver_is_made(monkeypatch):
 def test_the_sdp_package_does_not_import_cvxpy():
     code = "import sys, torchstarm.sdp; sys.exit(any('cvxpy' in m[:5] for m in sys.modules))"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e7])
+def test_squares_of_any_size(size):
+    rng, x = np.random.default_rng(0), cp.Variable(4)
+    A, b = rng.standard_normal((9, 4)), size * rng.standard_normal(9)
+    solve(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b))))
+    np.testing.assert_allclose(x.value, np.linalg.pinv(A) @ b, rtol=1e-6)
+    solve(cp.Problem(cp.Minimize(cp.sum_squares(x)), [A[:2] @ x == b[:2]]))
+    np.testing.assert_allclose(x.value, np.linalg.pinv(A[:2]) @ b[:2], rtol=1e-6)
+    solve(cp.Problem(cp.Minimize(cp.sum_squares(x) - 2 * b[:4] @ x)))
+    np.testing.assert_allclose(x.value, b[:4], rtol=1e-6)
+
+
+def test_an_objective_with_no_value_on_the_boundary():
+    X, v = cp.Variable((3, 3), symmetric=True), np.array([1.0, -2, 0.5])
+    problem = solve(cp.Problem(cp.Minimize(cp.matrix_frac(v, X)), [cp.trace(X) <= 1]))
+    assert problem.value == pytest.approx(v @ v, rel=1e-4)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchstarm.sdp._bridges.conic import entries
 from torchstarm.sdp._bridges.conic.entries import Entries
 from torchstarm.sdp._bridges.conic.layout import Cones
+from torchstarm.sdp._bridges.conic.rotation import balance, rotation
 
 SUPPORTED = "linear, second-order and PSD constraints"
 
@@ -43,7 +44,7 @@ def cones_of(dims: Any) -> Cones:
 
 
 def prepared(model: Model) -> tuple[Model, Entries]:
-    """The model with finite data and rotated cones, and the rotation, which is its own inverse."""
+    """The model with finite data and rotated cones, and the matrix that changed its rows."""
     q, R, r, cones = model
     row = torch.arange(r.shape[1], device=r.device)
     is_absent = (r == math.inf) & (row >= cones.zero) & (row < cones.zero + cones.nonnegative)
@@ -53,21 +54,11 @@ def prepared(model: Model) -> tuple[Model, Entries]:
         raise ValueError("the data of a model must be finite, but for bounds that always hold")
     if (R.values == R.values[:1]).all():
         R = R._replace(values=R.values[:1])
-    R, rotation = R.where(R.values.any(0)), _rotation(cones, r)
-    if cones.second_order:
-        R, r = entries.product(rotation, R), rotation.times(r)
-    return Model(q, R, r, cones), rotation
-
-
-def _rotation(cones: Cones, r: Tensor) -> Entries:
-    """Takes the first two rows of each second-order cone to their sum and difference, over √2.
-
-    That also parts the t and the 1 of ‖w‖² ≤ t, which cvxpy writes as 1 + t and 1 − t.
-    """
-    lengths, height = torch.tensor(cones.second_order, device=r.device).long(), r.shape[1]
-    first = (cones.zero + cones.nonnegative + lengths.cumsum(0) - lengths)[lengths > 1]
-    row, diagonal = torch.arange(height, device=r.device), r.new_ones(1, height)
-    diagonal[:, first], diagonal[:, first + 1] = 0.5**0.5, -(0.5**0.5)
-    across = diagonal[:, first]
-    parts = [(row, row, diagonal), (first, first + 1, across), (first + 1, first, across)]
-    return entries.joined(parts, (height, height))
+    R = R.where(R.values.any(0))
+    change = rotation(cones, r)
+    if not any(length > 1 for length in cones.second_order):
+        return Model(q, R, r, cones), change
+    R, r = entries.product(change, R), change.times(r)
+    scales = balance(cones, q, R, r)
+    R, change = (M._replace(values=M.values * scales[:, M.rows]) for M in (R, change))
+    return Model(q, R, r * scales, cones), change

@@ -1,7 +1,7 @@
 """Solve a model in its cheaper form, judge the answer on the model, and try again if it fails."""
 
 import math
-import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,14 +18,11 @@ from torchstarm._iterative.status import (
     OPTIMAL,
     STALLED,
     UNBOUNDED,
-    ConvergenceWarning,
 )
-from torchstarm._warnings import withholding
-from torchstarm.kernels import precision
 from torchstarm.sdp._bridges.conic.forms import Form, constraints_in
 from torchstarm.sdp._bridges.conic.judge import Judge
 from torchstarm.sdp._bridges.conic.model import Candidate, Model, prepared
-from torchstarm.sdp._ops import solve_sdp
+from torchstarm.sdp._bridges.conic.running import run
 from torchstarm.sdp._pipeline import Outcome
 
 OPTIONS = {"tol": 1e-6, "max_iter": None, "time_limit": None, "method": "auto", "polish": None}
@@ -69,7 +66,7 @@ class Solution:
     """
 
     def __init__(self, model: Model, options: Options) -> None:
-        self._model, self._rotation = prepared(model)
+        self._model, self._change = prepared(model)
         self._options, self._turns = options, list[Turn]()
         self.x, self._z = torch.zeros_like(model.q), torch.zeros_like(model.r)
         self.errors = model.q.new_full((len(model.q), 3), math.inf)
@@ -79,12 +76,16 @@ class Solution:
         tol = options.tol * (1 if options.polish else _MARGIN)
         forms = _forms_to_try(self._model)
         if options.warm_start is not None and options.warm_start.form.is_primal == forms[0]:
-            self._take_turn(self._unsettled(), forms[0], tol, options.warm_start.found)
+            self._take_turn(self._unsettled(), forms[0], tol, options.warm_start.found[:3])
         for is_primal in forms:
-            loose = self._take_turn(self._unsettled(), is_primal, tol)
-            self._take_turn(loose, is_primal, options.tol * _TIGHTER)
+            if self._take_turn(self._unsettled(), is_primal, tol):
+                # These have their form solved, and not yet their model.
+                items, _, found = self.last_turn
+                is_loose = (self.codes[items] == STALLED) & (found.codes == OPTIMAL)
+                start = [part[is_loose] for part in found[:3]]
+                self._take_turn(items[is_loose], is_primal, options.tol * _TIGHTER, start)
         self._settle_feasibility(model)
-        self.z = self._rotation.times(self._z)
+        self.z = self._change.T.times(self._z)
 
     @property
     def last_turn(self) -> Turn:
@@ -93,30 +94,30 @@ class Solution:
     def pull_back(self, for_x: Tensor, for_z: Tensor) -> tuple[Tensor, Tensor]:
         """The gradients for q and for r. That for R is then (for r) ⊗ x − z ⊗ (for q)."""
         is_solved = self.codes == OPTIMAL
-        for_x, for_z = where_solved(is_solved, for_x, self._rotation.times(for_z))
+        for_x, for_z = where_solved(is_solved, for_x, self._change.times(for_z))
         for_q, for_r = torch.zeros_like(for_x), torch.zeros_like(for_z)
         for number, (items, form, found) in enumerate(self._turns):
             own = (is_solved & (self._sources == number))[items].nonzero()[:, 0]
             if len(own):
                 pulled = form.pull_back(found, own, for_x[items], for_z[items])
                 for_q[items[own]], for_r[items[own]] = (part[own] for part in pulled)
-        return for_q, self._rotation.times(for_r)
+        return for_q, self._change.T.times(for_r)
 
     def _unsettled(self) -> Tensor:
         return (self.codes == STALLED).nonzero()[:, 0]
 
     def _take_turn(
-        self, items: Tensor, is_primal: bool, tol: float, start: Outcome | None = None
-    ) -> Tensor:
-        """Keep what is better. Returns the items whose form was solved, and not yet their model."""
+        self, items: Tensor, is_primal: bool, tol: float, start: Sequence[Tensor] = ()
+    ) -> bool:
+        """Keep what is better. Returns false if no item was left to have the turn."""
         if self._turns:
             has_budget = self._options.has_budget(self.iterations[items])
             self.codes[items[~has_budget]], items = MAX_ITER, items[has_budget]
         if not len(items):
-            return items
+            return False
         model = self._model.select(items)
         form = Form(model, is_primal)
-        found = _solved(form, replace(self._remaining(items), tol=tol), start)
+        found = run(form.packed, replace(self._remaining(items), tol=tol), start)
         candidate, errors, codes = _verdict(model, form, found, self._options.tol)
         self.iterations[items] += found.iterations
 
@@ -129,7 +130,7 @@ class Solution:
         is_spent = (codes == STALLED) & ~self._options.has_budget(self.iterations[items])
         self.codes[items] = codes.masked_fill(is_spent, MAX_ITER)
         self._turns.append(Turn(items, form, found))
-        return items[(self.codes[items] == STALLED) & (found.codes == OPTIMAL)]
+        return True
 
     def _settle_feasibility(self, model: Model) -> None:
         """A ray x shows a model to be unbounded only if it has a point to start from."""
@@ -154,18 +155,6 @@ def _forms_to_try(model: Model) -> list[bool]:
     cheaper, dearer = constraints_in(model, is_primal), constraints_in(model, not is_primal)
     is_affordable = dearer <= max(_SMALL, _AFFORDABLE * cheaper)
     return [is_primal, not is_primal] if is_affordable else [is_primal]
-
-
-def _solved(form: Form, options: Options, start: Outcome | None) -> Outcome:
-    c, b = form.packed[:2]
-    fits = start is not None and (start.x.shape, start.y.shape) == (c.shape, b.shape)
-    point = start[:3] if start is not None and fits else (None, None, None)
-    seconds = None if options.deadline == math.inf else max(options.deadline - time.monotonic(), 0)
-    tol = max(options.tol, 100 * precision.epsilon(c.dtype))
-    limits = tol, options.max_iter, seconds, options.progress
-    choices = options.kernel, options.method, options.polish, False, False
-    with withholding(ConvergenceWarning):  # it is the verdict on the model that counts
-        return Outcome(*solve_sdp(*form.packed, *point, *limits, *choices))
 
 
 def _verdict(
