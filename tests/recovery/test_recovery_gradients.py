@@ -8,7 +8,7 @@ from tests import reference
 from tests.recovery import problems
 from tests.recovery.problems import MASKS, MODELS, problem, solve
 from tests.reference import assert_close
-from torchstarm.recovery import _splittings
+from torchstarm.recovery import _gradient, _splittings
 
 STEP = 1e-4
 CASES = [
@@ -152,3 +152,12 @@ def test_the_scale_of_a_loss_does_not_matter(mask, dtype, scale, device):
     )
     for other in others:
         assert_close(other, usual, 1e-4)
+
+
+@pytest.mark.parametrize(("model", "mask"), [("plain", "tubes"), ("noise", "entries")])
+def test_threads_give_the_gradient_of_one(model, mask, two_threads, monkeypatch):
+    Y, mask = problem(mask)
+    Y = torch.stack([Y, Y.flip(0), 100 * Y.flip(1)])
+    whole = gradient_of(Y, mask, "dft", model, tol=1e-8)
+    monkeypatch.setattr(_gradient, "_SMALLEST_SHARE", 1)
+    assert_close(gradient_of(Y, mask, "dft", model, tol=1e-8), whole, 1e-6)

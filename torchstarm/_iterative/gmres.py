@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import norm, or_one
-from torchstarm.kernels import elimination, precision
+from torchstarm.kernels import elimination, precision, threads
 
 _MOST_PRODUCTS = 3000
 # Short cycles cost little to orthogonalise, and most systems lose almost nothing by them.
@@ -55,6 +55,7 @@ def gmres(system: System, target: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     error, index = norm(residual), torch.arange(len(target), device=target.device)
     before, running, length, spent = error.clone(), error > tol, _SHORTEST_CYCLE, 0
     while spent < _MOST_PRODUCTS and len(kept := running.nonzero()[:, 0]):
+        threads.stop_if_abandoned()
         if len(kept) < len(index):
             system, index = system.select(kept), index[kept]
             residual, before = residual[kept], before[kept]

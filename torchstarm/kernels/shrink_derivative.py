@@ -43,7 +43,6 @@ class ShrinkDerivative:
         )
         kind = precision.complex_of(dtype) if U.is_complex() else precision.real_of(dtype)
         self._U, self._Vh = (factor.to(kind).resolve_conj().contiguous() for factor in (U, Vh))
-        self._Uh, self._V = (each.mH.resolve_conj().contiguous() for each in (self._U, self._Vh))
 
     def select(self, index: Tensor | slice) -> Self:
         """The derivative for some of the first axis."""
@@ -52,8 +51,8 @@ class ShrinkDerivative:
         return chosen
 
     def __call__(self, changes: Tensor) -> Tensor:
-        turned = (changes.mT if self._is_wide else changes) @ self._V
-        core = self._Uh @ turned
+        turned = (changes.mT if self._is_wide else changes) @ self._Vh.mH
+        core = self._U.mH @ turned
         core = (self._direct * core).addcmul_(self._crossed, core.mH)
         result = (self._U @ core).addcmul_(turned, self._rest) @ self._Vh
         return result.mT if self._is_wide else result

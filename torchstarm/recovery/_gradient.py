@@ -7,6 +7,8 @@ second order with −⟨G, U⟩ added. If U and w are its solution and its multi
 ⟨G, dX⟩ = ⟨G − Aᴴw, dY⟩ − ⟨w, dA X⟩ − ⟨W, dA U⟩.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +17,7 @@ from torch import Tensor
 from torchstarm._iterative import implicit
 from torchstarm._iterative.gmres import least_norm
 from torchstarm._iterative.items import PerItem, as_rows, dot, from_rows, or_one, spread
-from torchstarm.kernels import precision
+from torchstarm.kernels import precision, threads
 from torchstarm.kernels.shrink_derivative import ShrinkDerivative
 from torchstarm.recovery._layout import Layout, choose_layout
 from torchstarm.recovery._models import Model
@@ -30,6 +32,8 @@ from torchstarm.transforms._transform import TransformLike
 _LOOSER = 10
 # The largest relative error that the backward solve leaves, and the least in single precision.
 _ERROR, _SINGLE_ERROR = 2e-3, 1e-4
+# The entries of a thread's share: below the first, the interpreter is all the cost.
+_SMALLEST_SHARE, _LARGEST_SHARE = 2**14, 2**17
 
 
 def pull_back(
@@ -111,11 +115,24 @@ def _respond(
     push = linear.lift_dual(spread(tau, G) * G)
     target = linear.step(push, torch.zeros_like(push), tau)
     system = _Linearised(linear, derivative, tau, target)
-    rows, error = least_norm(system, as_rows(target), aim)
+    rows, error = _solve_in_shares(system, as_rows(target), aim)
     Z = implicit.vetted(from_rows(rows, target), target, error, aim)
     S = system.prox(Z)
     w = linear.slices_of(Z - S) / spread(tau, Z)
     return linear.primal(S), w, linear.term.seen * (G - linear.synthesise(w))
+
+
+def _solve_in_shares(system: _Linearised, target: Tensor, aim: float) -> Sequence[Tensor]:
+    """Each thread takes whole problems, and on the CPU no more at once than stay in cache."""
+    count, workers = 1, threads.worker_count(target.device)
+    if target.device.type == "cpu" and target.numel() >= workers * _SMALLEST_SHARE:
+        count = workers * math.ceil(target.numel() / (workers * _LARGEST_SHARE))
+    if len(target) < workers or min(count, len(target)) == 1:
+        return least_norm(system, target, aim)
+    shares = threads.split_evenly(len(target), min(count, len(target)))
+    return threads.parallel_cat(
+        lambda share: least_norm(system.select(share), target[share], aim), shares, target.device
+    )
 
 
 def _unscaled(U: Tensor, layout: Layout, splitting: Splitting) -> Tensor:
