@@ -3,7 +3,9 @@
 import pytest
 import torch
 
-from torchstarm.sdp._cones.product import Scalings
+from torchstarm._iterative.options import Options
+from torchstarm.sdp import _pipeline
+from torchstarm.sdp._cones.product import Product, Scalings
 from torchstarm.sdp._cones.psd import PSD
 from torchstarm.sdp._cones.second_order import SecondOrder
 from torchstarm.sdp._program import newton
@@ -66,3 +68,25 @@ def test_the_normal_matrices_are_those_of_the_operators(is_sparse, count, owners
     weights = weights + weights.mT
     expected = matrix_of(lambda v: cone.weighted(v, basis, weights))
     torch.testing.assert_close(A.weighted_gram([(basis, weights)]), expected)
+
+
+@pytest.mark.parametrize(("items", "count"), [(1, 7), (5, 2)])
+def test_the_compiled_kernels_take_the_same_steps(items, count, compiled, monkeypatch):
+    cones, m = [SecondOrder(count, length=6), PSD(count, 3)], 5
+    product = Product(cones)
+    rows = product.hermitian_part(random(m, sum(product.sizes)))
+    x, s = (
+        product.project(random(items, rows.shape[1])) + product.identity(rows[:1]) for _ in "xs"
+    )
+    parts = list(map(Part, cones, (part.reshape(1, -1) for part in product.split(rows))))
+    program = unpack(pack(random(items, m) @ rows - s, x @ rows.mT, parts, 0, 2e-16))
+
+    def solved():
+        return _pipeline.solve(program, Options(1e-6, method="interior_point", polish=True), True)
+
+    found = solved()
+    assert {"follow_path", "weighted_gram"} <= set(compiled)
+    monkeypatch.setenv("TORCHSTARM_COMPILED", "0")
+    expected = solved()
+    assert found.iterations.tolist() == expected.iterations.tolist()
+    torch.testing.assert_close(found.x, expected.x, atol=1e-6, rtol=1e-6)

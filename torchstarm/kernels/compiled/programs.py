@@ -14,7 +14,8 @@ from torch import Tensor
 from torchstarm.kernels.compiled.library import Library, address, plain
 from torchstarm.kernels.compiled.source import LANES
 
-# Cones, each as the count of its blocks, their order, and whether they are complex.
+# Cones, each as the count of its blocks, their order, and whether they are complex. An order of
+# −n stands for second-order cones of length n, and then none may be complex.
 Shapes = tuple[tuple[int, int, bool], ...]
 
 # The kernel comes back after about this much of `cost`, so that a clock or Ctrl-C can stop it.
@@ -65,9 +66,8 @@ def cost(shapes: Shapes, items: int, m: int) -> tuple[float, bool]:
         each = [
             -(-count // lanes)
             * parts
-            * ((1.3 * m + 25) * parts * n + m * m / 2 + 12 * m + 150)
-            * n
-            * n
+            * ((1.3 * m + 25) * parts * max(n, 0) + m * m / 2 + 12 * m + 150)
+            * _entries(n)
             for count, n, _ in shapes
         ]
         return sum(each) + m**3 / 3 + 1000
@@ -90,13 +90,13 @@ class Batch:
         scales: Tensor,
     ) -> None:
         self._library, self._items, self._m = library, items, rows.shape[1]
-        self._order = sum(count * order for count, order, _ in shapes)
+        self._order = sum(count * (order if order > 0 else 2) for count, order, _ in shapes)
         total, across = cost(shapes, items, self._m)
         groups = items if across else -(-items // LANES)
         self._fuel = int(_COST_OF_A_CALL * groups / total) + 4
         self._parts = list(map(plain, parts))  # alive while they are read
         orders, places, weights, ends = _layout(shapes, across)
-        widest = max(orders) ** 2 * (1 + any(is_complex for *_, is_complex in shapes))
+        widest = max(map(_entries, orders)) * (1 + any(is_complex for *_, is_complex in shapes))
         header = [items, self._m, scales.shape[1], len(places), len(orders), widest, across]
         sources, start = [], 0
         for part, end in zip(self._parts, ends, strict=True):
@@ -141,13 +141,17 @@ class Batch:
         return plain(rows.expand(self._items, -1))
 
 
+def _entries(order: int) -> int:
+    return order**2 if order > 0 else -order
+
+
 @functools.lru_cache(maxsize=32)
 def _layout(shapes: Shapes, across: bool) -> tuple[list[int], np.ndarray, np.ndarray, list[int]]:
     """The orders, places and weights of `source.program.Layout`, and where each cone ends."""
     has_complex = any(is_complex for *_, is_complex in shapes)
     orders, places, weights, ends, start = [], [], [], [0], 0
     for count, order, is_complex in shapes:
-        entries = start + np.arange(count * order**2 * (1 + is_complex)).reshape(count, -1)
+        entries = start + np.arange(count * _entries(order) * (1 + is_complex)).reshape(count, -1)
         start += entries.size
         if has_complex and not is_complex:
             entries = np.stack([entries, np.full_like(entries, -1)], 2).reshape(count, -1)

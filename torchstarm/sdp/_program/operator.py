@@ -10,10 +10,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import PerItem, as_rows, or_one
+from torchstarm._iterative.items import PerItem, or_one
 from torchstarm.kernels.compiled.programs import Batch
 from torchstarm.sdp._cones.product import Product, Scalings, join
-from torchstarm.sdp._program.compiled import batch_of
+from torchstarm.sdp._program.compiled import as_read, batch_of
 from torchstarm.sdp._program.constraints import Constraints
 
 # Scales beyond this would take a Schur complement out of the range of single precision.
@@ -86,9 +86,8 @@ class Operator(PerItem):
     def weighted_gram(self, factors: list[tuple[Tensor, Tensor]]) -> Tensor:
         """The inner products of the QᴴAᵢQ, for each cone's Q and weights of the entries."""
         if batch := self.compiled(factors[0][1], 0.3):
-            roots = [w.sqrt() * (1 + 1j) if Q.is_complex() else w.sqrt() for Q, w in factors]
-            bases = [Q for Q, _ in factors]
-            return batch.weighted_gram(*(join(list(map(as_rows, each))) for each in (bases, roots)))
+            read = [as_read(c, *pair) for c, pair in zip(self.cone.cones, factors, strict=True)]
+            return batch.weighted_gram(*(join(list(each)) for each in zip(*read, strict=True)))
         triples = zip(self.parts, factors, self._diagonals(), strict=True)
         return self._in_scaled_rows(
             [part.weighted_gram(_product(Q.mT, D).mT, w) for part, (Q, w), D in triples]

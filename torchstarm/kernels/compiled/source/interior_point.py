@@ -42,6 +42,7 @@ from .program import (
     read_constraints,
     summed,
 )
+from .second_order import invert, lowest_relative, subtract_triple_product
 from .spectra import lowest_eigenvalue
 
 
@@ -111,6 +112,13 @@ def _factorise(p: Program, f: Factors, point: Reals) -> Mask:
     pivot, start, L = real(1.0), 0, as_numbers(p.block)
     for slot in range(p.slots):
         n, right = p.orders[slot], as_numbers(f.inverses + p.size + start)
+        if n < 0:  # as there are no factors, X and the two inverses take their places
+            for side in (start, p.size + start):
+                pivot = smaller(pivot, invert(f.inverses + side, point + side, -n))
+            for k in range(start, start - n):
+                f.left[k], f.s_inverse[k] = point[k], f.inverses[p.size + k]
+            start -= n
+            continue
         pivot = smaller(pivot, cholesky(L, as_numbers(point + start), n))
         adjoint(as_numbers(f.left + start), L, n)
         invert_lower(as_numbers(f.inverses + start), L, n)
@@ -141,6 +149,10 @@ def _subtract_times_inverse(p: Program, f: Factors, out: Reals, x: Reals, s: Rea
     start, half, whole = 0, as_numbers(p.block), as_numbers(p.vector)
     for slot in range(p.slots):
         n, target = p.orders[slot], as_numbers(out + start)
+        if n < 0:
+            subtract_triple_product(out + start, x + start, s + start, f.s_inverse + start, -n)
+            start -= n
+            continue
         multiply(half, as_numbers(f.s_inverse + start), as_numbers(s + start), n, FULL)
         multiply(whole, as_numbers(x + start), half, n, FULL)
         for i in range(n):
@@ -180,11 +192,14 @@ def _length(p: Program, inverses: Reals, change: Reals, share: Real) -> Real:
     lowest, start, half, whole = -share, 0, as_numbers(p.block), as_numbers(p.vector)
     for slot in range(p.slots):
         n, inverse = p.orders[slot], as_numbers(inverses + start)
-        multiply(half, inverse, as_numbers(change + start), n, LOWER)
-        multiply(whole, inverse, half, n, LOWER)
-        found = lowest_eigenvalue(whole, n, lowest, half)
+        if n < 0:
+            found = smaller(lowest_relative(inverses + start, change + start, -n), lowest)
+        else:
+            multiply(half, inverse, as_numbers(change + start), n, LOWER)
+            multiply(whole, inverse, half, n, LOWER)
+            found = lowest_eigenvalue(whole, n, lowest, half)
         lowest = least(p.across, where(found < 0.0, found, -math.inf))
-        start += n * n * PARTS
+        start += n * n * PARTS if n > 0 else -n
     return -share / lowest
 
 

@@ -24,13 +24,15 @@ from .lanes import (
     swap_neighbours,
 )
 from .matrices import FULL, add_gram, adjoint, multiply
+from .second_order import add_schur, add_weighted
 
 
 class Layout(NamedTuple):
     """
     Attributes:
         length: of an item's vector as the caller stores it.
-        size: of a vector in the lanes, which holds `slots` blocks of the given `orders`.
+        size: of a vector in the lanes, which holds `slots` blocks of the given `orders`. An order
+            of −n is a second-order cone of length n, which only real programs have.
         widest: the size of the largest of those.
         places: for each entry and lane, its index in the caller's vector, or −1 for a zero.
         parts: for each cone, the end of its entries here, their start and number in the caller's
@@ -206,6 +208,14 @@ def gram_of_products(
         out[k] = real(0.0)
     for slot in range(p.slots):
         n = p.orders[slot]
+        if n < 0:
+            own, x, share = p.A + start, left + start, p.weights[start]
+            if is_scaled:
+                add_weighted(out, own, m, p.stride, -n, x, scales + start, share, p.products)
+            else:
+                add_schur(out, own, m, p.stride, -n, x, right + start, share, p.products)
+            start -= n
+            continue
         size = n * n * PARTS
         for k in range(size):
             p.vector[k] = left[start + k] * p.weights[start]
@@ -244,11 +254,12 @@ def weighted_gram(
     for first in range(0, layout.items, 1 if p.across else LANES):
         read_constraints(p, layout, first, rows, scales)
         exchange(layout, first, read, bases, False)
+        exchange(layout, first, adjoints, bases, False)
         start = 0
         for slot in range(p.slots):
             n = p.orders[slot]
-            adjoint(as_numbers(adjoints + start), as_numbers(read + start), n)
-            start += n * n * PARTS
+            adjoint(as_numbers(adjoints + start), as_numbers(read + start), max(n, 0))
+            start += n * n * PARTS if n > 0 else -n
         exchange(layout, first, read, roots, False)
         gram_of_products(p, gram, adjoints, adjoints, (FULL, FULL), read, True)
         exchange_rows(layout, first, gram, grams, p.m * p.m, True)
