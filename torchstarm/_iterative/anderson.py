@@ -1,4 +1,7 @@
-"""Safeguarded Anderson acceleration of a batch of fixed-point iterations."""
+"""Safeguarded Anderson acceleration of a batch of fixed-point iterations.
+
+This is the method as Walker and Ni state it, SIAM Journal on Numerical Analysis 49 (2011).
+"""
 
 import torch
 from torch import Tensor
@@ -13,51 +16,52 @@ _ALLOWED_GROWTH = 1.5
 
 
 class Anderson(PerItem):
-    """Extrapolates z ← z + step from the last few steps of each item. Never synchronises."""
+    """Extrapolates z ← z + λ·step from the last few steps of each item. Never synchronises.
 
-    per_item = ("_steps", "_points", "_gram", "_usable", "_step", "_point", "_length", "_warm")
+    A ring holds the steps and the points that they lead to. Their differences are never formed: the
+    least squares needs only their inner products, and these follow from those of the steps.
+    """
+
+    per_item = ("_steps", "_points", "_gram", "_usable")
 
     def __init__(self, state: Tensor, ranks: Ranks = ALONE, memory: int = MEMORY) -> None:
-        rows = as_rows(state)
+        rows, slots = as_rows(state), memory + 1
         items, size = rows.shape
-        self._ranks, self._slot, self._memory = ranks, 0, memory
-        self._steps = rows.new_zeros(items, memory, size)
-        self._points = rows.new_zeros(items, memory, size)
-        self._gram = rows.new_zeros(items, memory, memory)
-        self._usable = rows.new_zeros(items, memory)
-        self._step, self._point = torch.zeros_like(rows), torch.zeros_like(rows)
-        self._length, self._warm = rows.new_zeros(items, 1), rows.new_zeros(items, 1)
+        self._ranks, self._slot = ranks, 0
+        self._steps, self._points = (rows.new_zeros(items, slots, size) for _ in range(2))
+        self._gram = rows.new_zeros(items, slots, slots)
+        self._usable = rows.new_zeros(items, slots, dtype=torch.bool)
+        self._units = torch.eye(slots, dtype=rows.dtype, device=rows.device)
+        self._alone = self._units.bool()
 
     def forget(self, changed: Tensor) -> None:
         """Drop the history of the items whose map has changed."""
-        kept = ~changed[:, None]
-        self._usable, self._warm = self._usable * kept, self._warm * kept
+        self._usable = self._usable & ~changed[:, None]
 
-    def next(self, state: Tensor, step: Tensor) -> Tensor:
-        new_step, new_point = as_rows(step), as_rows(state + step)
-        length = self._ranks.norm(new_step)[:, None]
-        was_extrapolated = self._usable.amax(1, keepdim=True)
-        undo = was_extrapolated * (length > _ALLOWED_GROWTH * self._length)
+    def next(self, state: Tensor, step: Tensor, relaxation: float = 1) -> Tensor:
+        last, slot = self._slot, (self._slot + 1) % len(self._units)
+        self._slot, rows, gram = slot, as_rows(step), self._gram
+        self._steps[:, slot] = rows
+        torch.add(as_rows(state), rows, alpha=relaxation, out=self._points[:, slot])
+        products = self._ranks.sum(torch.bmm(rows[:, None], self._steps.mT))
+        gram[:, slot] = gram[:, :, slot] = products[:, 0]
 
-        slot, self._slot = self._slot, (self._slot + 1) % self._memory
-        torch.sub(new_step, self._step, out=self._steps[:, slot])
-        torch.sub(new_point, self._point, out=self._points[:, slot])
-        self._usable[:, slot] = self._warm[:, 0]
-        self._usable, self._warm = self._usable * (1 - undo), torch.ones_like(undo)
-        self._step = torch.lerp(new_step, self._step, undo)
-        self._point = torch.lerp(new_point, self._point, undo)
-        self._length = torch.lerp(length, self._length, undo)
+        square = products[:, :, slot]
+        has_grown = square > _ALLOWED_GROWTH**2 * gram[:, last, last, None]
+        undo = has_grown & (self._usable & ~self._alone[last]).any(1, keepdim=True)
+        older = self._usable & ~(self._alone[slot] | undo)
+        self._usable = torch.where(undo, self._alone[last], older | self._alone[slot])
+        weights = self._least_squares(products[:, 0], square, older)
+        newest = torch.where(undo, self._units[last], self._units[slot])
+        weights = torch.addcmul(weights, 1 - weights.sum(1, keepdim=True), newest)
+        return from_rows(torch.bmm(weights[:, None], self._points)[:, 0], state)
 
-        pair = torch.stack([self._steps[:, slot], new_step], 1)
-        products = self._ranks.sum(pair @ self._steps.mT)
-        self._gram[:, slot] = self._gram[:, :, slot] = products[:, 0]
-        weights = self._least_squares(products[:, 1])
-        return from_rows(self._point - (weights[:, None] @ self._points)[:, 0], state)
-
-    def _least_squares(self, target: Tensor) -> Tensor:
-        gram = self._gram * self._usable[:, None] * self._usable[..., None]
+    def _least_squares(self, products: Tensor, square: Tensor, older: Tensor) -> Tensor:
+        """The weights of the `older` steps in the shortest affine combination with the newest."""
+        target = square - products
+        gram = (self._gram - products[:, None]).add_(target[..., None])
+        gram = torch.where(older[:, None] & older[..., None], gram, self._units)
         diagonal = gram.diagonal(0, 1, 2)
         # The second term bounds the weights when the steps stop changing, as they do on a drift.
-        damping = precision.epsilon(gram.dtype) ** 0.6
-        diagonal += damping * (diagonal + self._length**2) + (1 - self._usable)
-        return torch.linalg.solve_ex(gram, target * self._usable)[0].nan_to_num(0, 0, 0)
+        diagonal.add_(diagonal + square, alpha=precision.epsilon(gram.dtype) ** 0.6)
+        return torch.linalg.solve_ex(gram, target * older)[0].nan_to_num_(0, 0, 0)

@@ -38,19 +38,25 @@ class Balance(PerItem):
         return iteration >= self._due
 
     def update(
-        self, iteration: int, state: Tensor, primal: Tensor, tau: Tensor
+        self, iteration: int, state: Tensor, primal: Tensor, tau: Tensor, advice: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """The factor to multiply each item's τ by, and the state that goes with the new τ."""
+        """The factor to multiply each item's τ by, and the state that goes with the new τ.
+
+        Where there is `advice` that is not NaN, it is the factor wanted.
+        """
         dual = state - primal
         factor = torch.ones(len(state), dtype=state.real.dtype, device=state.device)
         if self._primal is not None and self._dual is not None:
-            travel = self._ranks.norm(primal - self._primal) / self._ranks.norm(dual - self._dual)
+            dual_travel = self._ranks.norm(self._dual.sub_(dual))
+            travel = self._ranks.norm(torch.sub(primal, self._primal, out=self._dual)) / dual_travel
             ratio = (self._bias * travel).nan_to_num(1).clamp(1e-6, 1e6)
-            excess = ratio / ratio.clamp(1 / self._slack, self._slack)
-            factor = excess.sqrt().clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            factor = (ratio / ratio.clamp(1 / self._slack, self._slack)).sqrt()
+            if advice is not None:
+                factor = torch.where(advice.isnan(), factor, advice)
+            factor = factor.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
             size = tau * self._dual_size
             factor = factor.clamp(1 / (_TAU_RANGE * size), _TAU_RANGE / size)
-            dual *= spread(factor, dual)
+            state = primal + dual.mul_(spread(factor, dual))
         self._primal, self._dual = primal, dual
         self._due = iteration + max(self._shortest, iteration // 8)
-        return factor, primal + dual
+        return factor, state

@@ -6,6 +6,7 @@ The relaxed form is that of Eckstein and Bertsekas, Mathematical Programming 55 
 from abc import abstractmethod
 from typing import Any, ClassVar, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchstarm._iterative.anderson import MEMORY, Anderson
@@ -44,7 +45,11 @@ class DouglasRachford(Method[ProblemT, IterateT]):
 
     @abstractmethod
     def move(self, state: IterateT) -> Tensor:
-        """The second function's prox of 2S − Z, less S."""
+        """The second function's prox of 2S − Z, less S. The next step may overwrite it."""
+
+    def advice(self, state: IterateT) -> Tensor | None:
+        """Factors for τ that overrule the balance, with NaN for the items that are left to it."""
+        return None
 
     def step(self, state: IterateT, allowed: int) -> IterateT:
         # Z makes its move only now, so that a check sees a Z, an S and a move that go together.
@@ -53,7 +58,8 @@ class DouglasRachford(Method[ProblemT, IterateT]):
         state.count += 1
         state.S = self.prox(state)
         if state.balance.is_due(state.count):
-            factor, state.Z = state.balance.update(state.count, state.Z, state.S, state.tau)
+            advice = self.advice(state)
+            factor, state.Z = state.balance.update(state.count, state.Z, state.S, state.tau, advice)
             state.tau = state.tau * factor
             if state.anderson is not None:
                 state.anderson.forget(factor != 1)
@@ -62,6 +68,6 @@ class DouglasRachford(Method[ProblemT, IterateT]):
 
     def _moved(self, state: IterateT) -> Tensor:
         if state.memory < 2 or state.count < state.accelerated_from:
-            return state.Z.add(state.move, alpha=self.relaxation)
+            return torch.add(state.Z, state.move, alpha=self.relaxation, out=state.move)
         state.anderson = state.anderson or Anderson(state.Z, self.ranks, state.memory)
-        return state.anderson.next(state.Z, self.relaxation * state.move)
+        return state.anderson.next(state.Z, state.move, self.relaxation)

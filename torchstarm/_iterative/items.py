@@ -60,7 +60,7 @@ class Ranks:
         return self.max(rows.amax(1) if rows.shape[1] else rows.new_zeros(len(rows)))
 
     def norm(self, values: Tensor) -> Tensor:
-        return self.sum(norm(values) ** 2).sqrt()
+        return norm(values) if self.count == 1 else self.sum(norm(values) ** 2).sqrt()
 
 
 ALONE = Ranks()

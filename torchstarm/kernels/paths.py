@@ -4,6 +4,9 @@ Solvers start on a rough path in single precision, and finish and certify on the
 evidence for each choice is in docs/devices.md.
 """
 
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol, Self
 
 import torch
@@ -16,6 +19,7 @@ from torchstarm.kernels import (
     portable,
     precision,
     spectral,
+    threads,
 )
 from torchstarm.kernels.subspace import Subspace
 
@@ -27,6 +31,8 @@ _SMALLEST_SUBSPACE = 12
 _LARGEST_POLYNOMIAL, _FEWEST_POLYNOMIAL = 64, 4096
 # cuSOLVER factorises larger matrices one at a time: svd always, and eigh before torch 2.12.
 _LARGEST_BATCHED = 32
+# On the CPU, the slices of one problem are shrunk in parts of about this many entries.
+_PART = 2**18
 
 
 def choose(kernel: str, device: torch.device, order: int) -> str:
@@ -43,19 +49,24 @@ class Shrinker(Protocol):
 
     def __call__(self, matrices: Tensor, tau: Tensor) -> Tensor: ...
 
+    def effective_ranks(self) -> Tensor | None:
+        """Σ max(1 − τ/σ, 0) for each matrix of the last call, if that is known at no cost."""
+        return None
+
     def select(self, index: Tensor) -> Self:
         """The shrinker for some of the items."""
         return self
 
-    def adapt(self) -> None:
-        """Called at convergence checks, where a synchronisation costs nothing extra."""
-        return
+    def adapt(self) -> bool:
+        """Called at checks, where a wait costs nothing extra. True asks for the next one soon."""
+        return False
 
 
-def shrinker(path: str, tol: float) -> Shrinker:
+def shrinker(path: str, tol: float, is_warm: bool = False) -> Shrinker:
+    """`is_warm` says that the first matrices are near a solution, which must not be lost."""
     if path == "subspace":
-        return Subspace()
-    return _Polynomial() if path == "polynomial" else _Exact(tol)
+        return _InParts(partial(Subspace, starts_exactly=is_warm))
+    return _InParts(_Polynomial if path == "polynomial" else partial(_Exact, tol))
 
 
 def project_psd(matrices: Tensor, kernel: str) -> Tensor:
@@ -89,9 +100,10 @@ def _products_win(matrices: Tensor) -> bool:
 
 def nuclear_norms(matrices: Tensor, accuracy: float) -> Tensor:
     """Sums of singular values to a relative accuracy, from the Gram matrix where that is enough."""
-    values = decompositions.eigvalsh(decompositions.gram(matrices)).clamp_min(0).sqrt()
+    values = _roots_of_gram(matrices)
     norms, largest, eps = values.sum(-1), values[..., -1:], precision.epsilon(values.dtype)
-    error = (eps * largest**2 / (2 * values + eps**0.5 * largest)).sum(-1)
+    # The roundings of the squares are independent, so their effects add like a random walk.
+    error = torch.linalg.vector_norm(eps * largest**2 / (2 * values + eps**0.5 * largest), dim=-1)
     doubtful = error > accuracy * norms
     if doubtful.any():
         norms[doubtful] = decompositions.svdvals(matrices[doubtful]).sum(-1)
@@ -99,7 +111,12 @@ def nuclear_norms(matrices: Tensor, accuracy: float) -> Tensor:
 
 
 def spectral_norms(matrices: Tensor) -> Tensor:
-    return decompositions.eigvalsh(decompositions.gram(matrices))[..., -1].clamp_min(0).sqrt()
+    return _roots_of_gram(matrices)[..., -1]
+
+
+def _roots_of_gram(matrices: Tensor) -> Tensor:
+    """Ascending singular values, whose squares err by the rounding of the largest."""
+    return decompositions.eigvalsh(decompositions.gram(matrices)).clamp_min_(0).sqrt_()
 
 
 def typical_singular_values(matrices: Tensor) -> Tensor:
@@ -109,6 +126,46 @@ def typical_singular_values(matrices: Tensor) -> Tensor:
     diagonal += precision.epsilon(gram.dtype) ** 0.5 * diagonal.mean(-1, keepdim=True)
     distances = elimination.cholesky(gram, upper=False)[0].diagonal(0, -2, -1).real
     return portable.median(distances.nan_to_num(0))
+
+
+class _InParts(Shrinker):
+    """Gives each run of slices of a large problem a shrinker of its own.
+
+    A part stays in cache and goes to one thread. It also follows only the directions that its own
+    slices need, and most slices of a transformed tensor have a far lower rank than the first few.
+    """
+
+    def __init__(self, make: Callable[[], Shrinker]) -> None:
+        self._make = make
+        self._parts: list[tuple[slice, Shrinker]] = []
+
+    def __call__(self, matrices: Tensor, tau: Tensor) -> Tensor:
+        if not self._parts:
+            slices, count = matrices.shape[-3], -(-matrices.shape[-3:].numel() // _PART)
+            runs = threads.split_evenly(slices, max(min(count, slices) * matrices.is_cpu, 1))
+            self._parts = [(run, self._make()) for run in runs]
+        if len(self._parts) == 1:
+            return self._parts[0][1](matrices, tau)
+        shrunk = torch.empty_like(matrices)
+
+        def fill(part: tuple[slice, Shrinker]) -> None:
+            run, shrink = part
+            shrunk[..., run, :, :] = shrink(matrices[..., run, :, :], tau[..., run])
+
+        threads.parallel_map(fill, self._parts, matrices.device)
+        return shrunk
+
+    def effective_ranks(self) -> Tensor | None:
+        known = [each for _, part in self._parts if (each := part.effective_ranks()) is not None]
+        return torch.cat(known, -1) if known else None
+
+    def select(self, index: Tensor) -> Self:
+        chosen = copy.copy(self)
+        chosen._parts = [(run, shrink.select(index)) for run, shrink in self._parts]
+        return chosen
+
+    def adapt(self) -> bool:
+        return sum(shrink.adapt() for _, shrink in self._parts) > 0
 
 
 class _Polynomial(Shrinker):
@@ -128,8 +185,9 @@ class _Exact(Shrinker):
         route = spectral.shrink_by_gram if self._gram_suffices else spectral.shrink_by_svd
         return route(matrices, tau)[0]
 
-    def adapt(self) -> None:
+    def adapt(self) -> bool:
         if self._last is not None and self._last[1].numel():
             matrices, tau = self._last
             ratio = float((torch.linalg.matrix_norm(matrices) / tau).max())
             self._gram_suffices = precision.epsilon(matrices.dtype) * ratio**2 < self._tol / 100
+        return False

@@ -12,11 +12,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import elimination, precision
+from torchstarm.kernels import decompositions, elimination, precision
 
 # Directions kept below the threshold, so that those near it converge and new ones can rise.
-_SPARE_DIRECTIONS = 4
-_SPARE_SHARE = 0.1
+# Among many they converge slowly, so a high rank takes the second share if that is more.
+_SPARE_DIRECTIONS, _SPARE_SHARE, _HIGH_SPARE_SHARE = 4, 0.1, 0.18
+# Products are quickest when the number of directions is a multiple of this.
+_MULTIPLE = 4
 # Rotations between directions are damped by this share of their squared coupling to all others.
 _DAMPING = 0.25
 # Singular values below this share of τ are all alike.
@@ -26,24 +28,36 @@ _TAME = (1e-2, 1e3)
 
 
 class Subspace:
-    """Follows the leading singular subspace, at the cost of a few products as thin as the rank."""
+    """Follows the leading singular subspace, at the cost of a few products as thin as the rank.
 
-    def __init__(self) -> None:
+    It starts at random, which spoils its first few results, unless it `starts_exactly`.
+    """
+
+    def __init__(self, starts_exactly: bool = False) -> None:
         self._directions: Tensor | None = None  # (..., tracked, columns)
         self._values: Tensor | None = None  # their singular values, over τ
-        self._is_tame = False
+        self._is_tame, self._is_new = False, not starts_exactly
 
     def __call__(self, matrices: Tensor, tau: Tensor) -> Tensor:
-        if matrices.shape[-2] < matrices.shape[-1]:
-            return self(matrices.mH, tau).mH
-        if self._directions is None:
-            # Random directions need one step of their own before they are worth anything.
-            self._directions = _random_rows(matrices, matrices.shape[-1] // 2 + 1)
-            self(matrices, tau)
-        shrunk, self._directions, self._values = _follow(
-            matrices, tau, self._directions, self._is_tame
-        )
-        return shrunk
+        batch, is_wide = matrices.shape[:-2], matrices.shape[-2] < matrices.shape[-1]
+        tall, tau = (matrices.mT if is_wide else matrices).flatten(0, -3), tau.reshape(-1, 1)
+        if self._directions is not None:
+            directions = self._directions.flatten(0, -3)
+        elif self._is_new:  # random directions need a step of their own before they are any good
+            directions = _random_rows(tall, _rounded(tall.shape[-1] // 2, tall.shape[-1]))
+            directions = _turned(*_reduce(tall, tau, directions, False)[1:], tau)
+        else:
+            directions = decompositions.eigh(decompositions.gram(tall))[1].mH.flip(1)
+        basis, reduced, gram, values = _reduce(tall, tau, directions, self._is_tame)
+        kept = torch.bmm(_surviving_share(gram, values), reduced)
+        self._directions = _turned(reduced, gram, values, tau).unflatten(0, batch)
+        self._values = values.unflatten(0, batch)
+        # The result has the strides of the input, since a pass over mixed strides is slow.
+        shrunk = torch.bmm(kept.mT, basis.conj()) if is_wide else torch.bmm(basis.mH, kept)
+        return shrunk.unflatten(0, batch)
+
+    def effective_ranks(self) -> Tensor | None:
+        return None if self._values is None else (1 - 1 / self._values.clamp_min(1)).sum(-1)
 
     def select(self, index: Tensor) -> Self:
         chosen = copy.copy(self)
@@ -51,18 +65,14 @@ class Subspace:
             chosen._directions, chosen._values = self._directions[index], self._values[index]
         return chosen
 
-    def adapt(self) -> None:
-        """Match the number of directions to the ranks just seen. This synchronises."""
+    def adapt(self) -> bool:
+        """Match the number of directions to the ranks just seen, and say whether it had to grow."""
         if self._directions is None or self._values is None or not self._values.numel():
-            return
+            return False
         tracked, columns = self._directions.shape[-2:]
         seen = (self._values > 1).sum(-1).max(), *self._values.aminmax()
         count, lowest, highest = torch.stack(seen).tolist()
-        rank = int(count)
-        wanted = rank + _SPARE_DIRECTIONS + int(_SPARE_SHARE * rank)
-        if rank > tracked - _SPARE_DIRECTIONS // 2:
-            wanted += rank // 2  # the true rank may be well above what fits
-        wanted = min(wanted, columns)
+        wanted, self._is_new = _rounded(self._wanted(int(count), tracked), columns), False
         self._is_tame = wanted <= tracked and _TAME[0] < lowest <= highest < _TAME[1]
         if wanted < tracked:
             strongest = self._values.topk(wanted).indices[..., None]
@@ -70,6 +80,20 @@ class Subspace:
         elif wanted > tracked:
             fresh = _random_rows(self._directions, wanted - tracked)
             self._directions = torch.cat([self._directions, fresh], -2)
+        return wanted > tracked
+
+    def _wanted(self, rank: int, tracked: int) -> int:
+        spare = int(max(_SPARE_DIRECTIONS + _SPARE_SHARE * rank, _HIGH_SPARE_SHARE * rank))
+        if self._is_new:  # a solver's ranks at least double once it has a dual point
+            return max(2 * rank + spare, tracked)
+        if rank > tracked - _SPARE_DIRECTIONS // 2:  # the true rank may be well above what fits
+            return rank + spare + rank // 2
+        # New directions are wild for a while, so they come only once half the spare ones are used.
+        return rank + spare if tracked < rank + spare // 2 else min(rank + spare, tracked)
+
+
+def _rounded(count: int, most: int) -> int:
+    return min(_MULTIPLE * max((count + _MULTIPLE // 2) // _MULTIPLE, 1), most)
 
 
 def _random_rows(like: Tensor, count: int) -> Tensor:
@@ -79,50 +103,53 @@ def _random_rows(like: Tensor, count: int) -> Tensor:
     return rows.expand(*like.shape[:-2], -1, -1)
 
 
-def _follow(
+def _reduce(
     matrices: Tensor, tau: Tensor, directions: Tensor, is_tame: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    tau = tau[..., None, None]
-    basis = _orthonormal_rows(directions @ matrices.mH, tau, is_tame)
-    reduced = (basis @ matrices).div_(tau)
-    gram = reduced @ reduced.mH
-    values = gram.diagonal(0, -2, -1).real.sqrt()
-    shrunk = basis.mH @ (_surviving_share(gram, values).mul_(tau) @ reduced)
-    return shrunk, _rotation(gram, values) @ reduced, values
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A basis of the directions' images, the matrices in it, and their Gram matrices over τ².
+
+    Last come the roots of its diagonal, which are nearly the singular values over τ.
+    """
+    basis = _orthonormal_rows(torch.bmm(directions, matrices.mH), tau, is_tame)
+    reduced = torch.bmm(basis, matrices)
+    gram = torch.bmm(reduced, reduced.mH).mul_(tau[..., None] ** -2)
+    return basis, reduced, gram, gram.diagonal(0, 1, 2).real.sqrt()
 
 
 def _orthonormal_rows(rows: Tensor, tau: Tensor, is_tame: bool) -> Tensor:
     """By Cholesky, which squares the condition number: wild rows need double, and a shift."""
     if is_tame:  # the inverse and a product are quicker than a solve with many sides
-        factor = elimination.cholesky(rows @ rows.mH, upper=False)[0]
+        factor = elimination.cholesky(torch.bmm(rows, rows.mH).mH, upper=False)[0]
         unit = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device).expand(factor.shape)
-        return torch.linalg.solve_triangular(factor, unit, upper=False, left=False) @ rows
+        return torch.bmm(torch.linalg.solve_triangular(factor, unit, upper=False, left=False), rows)
     wide = rows.to(precision.widest(rows.dtype, rows.device))
-    gram, shift = wide @ wide.mH, precision.epsilon(wide.dtype) ** 0.8
-    gram.diagonal(0, -2, -1).mul_(1 + shift).add_(shift * tau[..., 0] ** 2)
-    factor = elimination.cholesky(gram, upper=False)[0]
+    gram, shift = torch.bmm(wide, wide.mH), precision.epsilon(wide.dtype) ** 0.8
+    gram.diagonal(0, 1, 2).mul_(1 + shift).add_(tau**2, alpha=shift)
+    factor = elimination.cholesky(gram.mH, upper=False)[0]
     return torch.linalg.solve_triangular(factor, wide, upper=False).to(rows.dtype)
 
 
 def _surviving_share(gram: Tensor, values: Tensor) -> Tensor:
     """f(gram) for f(σ²) = max(1 − 1/σ, 0): f on the diagonal, its divided differences off it."""
     excess, clipped = values**2 - 1, values.clamp_min(1)
-    slopes = _sums(excess.relu()).div_(_sums(excess.abs() + _NEGLIGIBLE**2).mul_(_sums(clipped)))
-    share = gram * slopes.div_(clipped[..., None] * clipped[..., None, :])
-    share.diagonal(0, -2, -1).copy_(1 - 1 / clipped)
+    scale = _sums(excess.abs() + _NEGLIGIBLE**2).mul_(_sums(clipped))
+    scale.mul_(clipped[..., None]).mul_(clipped[:, None])
+    share = gram * _sums(excess.relu()).div_(scale)
+    share.diagonal(0, 1, 2).copy_(1 - 1 / clipped)
     return share
 
 
-def _rotation(gram: Tensor, values: Tensor) -> Tensor:
-    """Turns the rows that have this Gram matrix toward singular vectors of unit length."""
-    coupling = gram / _sums(values + _NEGLIGIBLE)
-    coupling.diagonal(0, -2, -1).zero_()
+def _turned(rows: Tensor, gram: Tensor, values: Tensor, tau: Tensor) -> Tensor:
+    """The rows that have this Gram matrix, turned toward singular vectors of unit length."""
+    padded = values + _NEGLIGIBLE
+    coupling = gram / _sums(padded)
+    coupling.diagonal(0, 1, 2).zero_()
     damping = _DAMPING * torch.linalg.vector_norm(coupling, dim=-1) ** 2 + _NEGLIGIBLE**2
-    gaps = values[..., None] - values[..., None, :]
+    gaps = values[..., None] - values[:, None]
     rotation = coupling.mul_(gaps).div_(_sums(damping).addcmul_(gaps, gaps))
-    rotation.diagonal(0, -2, -1).fill_(1)
-    return rotation.div_(values.clamp_min(_NEGLIGIBLE)[..., None])
+    rotation.diagonal(0, 1, 2).fill_(1)
+    return torch.bmm(rotation.mul_(padded.mul_(tau).reciprocal_()[..., None]), rows)
 
 
 def _sums(values: Tensor) -> Tensor:
-    return values[..., None] + values[..., None, :]
+    return values[..., None] + values[:, None]

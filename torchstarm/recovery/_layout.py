@@ -34,6 +34,7 @@ class Batch(PerItem):
     """
 
     per_item = ("Y", "observed", "slack", "guess", "W", "tau")
+    may_be_shared = ("observed",)
 
     Y: Tensor
     observed: Tensor
@@ -87,7 +88,8 @@ class Layout:
         allowed = min(max(self.tol - self.rounding, self.rounding) / 100, 1e-5)
         isometric = self.by_slices or self.domain.is_row_orthogonal(allowed)
         observed = observed.reshape(-1, *observed.shape[-3:])
-        observed = observed.repeat_interleave(len(problems) // max(len(observed), 1), 0)
+        if len(observed) > 1:
+            observed = observed.repeat_interleave(len(problems) // len(observed), 0)
         splitting = choose_splitting(self.model, isometric, problems)
         return Batch(problems, observed, slack, self.model, self.basis, splitting, isometric)
 

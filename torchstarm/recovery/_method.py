@@ -1,5 +1,6 @@
 """The method for every model: Douglas–Rachford steps, until a duality gap is certified."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,19 +15,28 @@ from torchstarm._iterative.options import Options
 from torchstarm._iterative.patience import Patience
 from torchstarm._iterative.status import OPTIMAL, STALLED
 from torchstarm.kernels import paths, precision
+from torchstarm.recovery._freedom import Freedom
 from torchstarm.recovery._layout import Batch
 from torchstarm.recovery._splittings.isometric import Splitting
 
 MAX_ITER_DEFAULT = 10_000
 
-# A rough phase checks half as often from when the ranks settle until an item is this near its goal.
-_CHECK_EVERY, _SETTLED, _NEAR = 2, 7, 4
+# Checks come this often. Once its ranks settle, a rough phase waits until its goal could be met if
+# each step cut the gap to this share, but never longer than this.
+_CHECK_EVERY, _SETTLED, _QUICKEST, _LONGEST_WAIT = 2, 7, 0.7, 5
+# On a problem with this many entries a check costs so little that it may follow every step.
+_CHEAP_CHECKS = 2**14
 # These took the fewest iterations over images, video and planted tensors, 10% to 90% observed.
 _BALANCE_BIAS, _BALANCE_SLACK, _BALANCE_EVERY = 1.2, 1.3, 3
+# Up to this iteration, the degrees of freedom say more about τ than the balance does.
+_LAST_ADVISED = 13
 # Single precision hands over to double at this gap, where acceleration starts to pay as well.
 _ROUGH_GAP = 1e-4
 # Before this iteration τ changes too often for extrapolation to learn anything.
 _FIRST_ACCELERATED = 12
+# A rough step is so cheap that only a short memory pays, and only in a slow run: one that is this
+# many times above its goal after this iteration, or still running at twice that.
+_ROUGH_MEMORY, _SLOW_ERROR, _SLOW_AFTER = 4, 12, 16
 _ACCELERATION_BYTES = 2**31
 # A phase has stalled if its step did not get a tenth shorter in this many checks.
 _ROUGH_PATIENCE, _EXACT_PATIENCE = 8, 500
@@ -52,7 +62,8 @@ class _State(Iterate):
     `ratio` is that of the last certified gap to its prediction.
     """
 
-    per_item = (*Iterate.per_item, "exact", "rough", "shrink", "patience", "ratio")
+    per_item = (*Iterate.per_item, "exact", "rough", "shrink", "patience", "ratio", "freedom")
+    freedom: Freedom | None = None
 
     def __init__(
         self, best: Best, exact: Splitting, rough: Splitting | None, shrink: paths.Shrinker
@@ -64,6 +75,8 @@ class _State(Iterate):
         balance = Balance(_BALANCE_BIAS, _BALANCE_SLACK, _BALANCE_EVERY, ranks, self.dual_size)
         super().__init__(best, Z, best.tau.to(weights.dtype), balance)
         self.patience, self.ratio = Patience(self.tau), torch.ones_like(self.tau)
+        if exact.term.keeps_observed:  # with few holes, most of a step leaves the bounds alone
+            self.ratio *= (1.5 * (1 - exact.term.observed_share())).clamp(0.04, 1).sqrt()
 
 
 class Phase(DouglasRachford[Splitting, _State]):
@@ -78,17 +91,30 @@ class Phase(DouglasRachford[Splitting, _State]):
         dtype = precision.fastest if self.is_rough else precision.widest
         self.basis = batch.basis(dtype(batch.Y.dtype, batch.Y.device))
         self.ranks = self.basis.ranks
+        self.goal = max(tol, _ROUGH_GAP * self.is_rough)
+        self.shortest_wait = 1 if batch.Y.shape[1:].numel() >= _CHEAP_CHECKS else _CHECK_EVERY
 
     def init(self, problem: Splitting, run: Run[Best]) -> _State:
-        Z, rough = run.best.Z, None
+        Z, rough, is_warm = run.best.Z, None, self.batch.W is not None
         if self.is_rough:
             term = problem.term.with_data(problem.term.Y.to(self.basis.domain.dtype))
             rough = self.batch.splitting(term, self.basis)
-        state = _State(run.best, problem, rough, paths.shrinker(self.path, self.tol))
-        memory = 0 if self.is_rough else min(MEMORY, _ACCELERATION_BYTES // (2 * Z.nbytes + 1))
+        state = _State(run.best, problem, rough, paths.shrinker(self.path, self.tol, is_warm))
+        memory, first = MEMORY, _FIRST_ACCELERATED
+        if self.is_rough:
+            memory, first = _ROUGH_MEMORY, 2 * _SLOW_AFTER
+        memory = min(memory, _ACCELERATION_BYTES // (2 * state.Z.nbytes + 1) - 1)
         state.memory = -int(self.ranks.max(torch.tensor(-memory, device=Z.device)))
-        state.accelerated_from = _FIRST_ACCELERATED - int(run.iterations.max())
+        state.accelerated_from = 1 if is_warm else first - int(run.iterations.max())
+        if rough and rough.term.keeps_observed and not (self.batch.model.smooth or is_warm):
+            state.freedom = Freedom(rough.term, *Z.shape[-2:])
         return state
+
+    def advice(self, state: _State) -> Tensor | None:
+        if state.freedom is None or state.count > _LAST_ADVISED:
+            return None
+        ranks = state.shrink.effective_ranks()
+        return None if ranks is None else state.freedom.advice(ranks)
 
     def prox(self, state: _State) -> Tensor:
         return (state.rough or state.exact).prox(state.Z, state.tau, state.shrink)
@@ -114,13 +140,14 @@ class Phase(DouglasRachford[Splitting, _State]):
             state.best.Z[leaving] = state.Z[leaving].to(state.best.Z.dtype)
             state.best.tau[leaving] = state.tau[leaving].to(state.best.tau.dtype)
         done, error = solved | (stuck & ~spent) | ~sound, estimate.nan_to_num(1).clamp_max(1)
-        is_settled = self.is_rough and state.count >= _SETTLED
-        is_far = is_settled and float(error.min()) > _NEAR * max(self.tol, _ROUGH_GAP)
         codes = torch.where(solved, OPTIMAL, STALLED)
-        return Verdict(error, codes, done, wait=_CHECK_EVERY * (1 + is_far))
-
-    def prepare(self, state: _State) -> None:
-        state.shrink.adapt()
+        nearest = float(error.masked_fill(done, 1).min()) / self.goal
+        if state.count >= _SLOW_AFTER and nearest > _SLOW_ERROR:
+            state.accelerated_from = 1
+        is_unsettled = state.shrink.adapt() or state.count < _SETTLED
+        # An exact phase keeps its beat, so that no item's answer depends on the rest of its batch.
+        wait = _CHECK_EVERY if is_unsettled or not self.is_rough else self._wait(nearest)
+        return Verdict(error, codes, done, wait)
 
     def _predict_gap(self, state: _State) -> tuple[Tensor, Tensor]:
         """Guess the relative gap and the objective, since a certificate costs several steps.
@@ -134,6 +161,10 @@ class Phase(DouglasRachford[Splitting, _State]):
         primal = (length * state.dual_size / objective).nan_to_num(0).clamp_max(1)
         return primal + length / (state.tau * state.dual_size), objective
 
+    def _wait(self, error_over_goal: float) -> int:
+        steps = math.log(1 / max(error_over_goal, 1), _QUICKEST)
+        return min(max(math.ceil(steps), self.shortest_wait), _LONGEST_WAIT)
+
     def _is_stuck(self, state: _State, predicted: Tensor, estimate: Tensor) -> Tensor:
         idle = state.patience.idle_checks(predicted)
         if self.is_rough:
@@ -146,8 +177,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         best, exact, Z, S = state.best, state.exact, state.Z, state.S
         if len(wanted) < len(Z):
             exact, Z, S = exact.select(wanted), Z[wanted], S[wanted]
-        tau = state.tau[wanted].to(best.tau.dtype)
-        X, upper, lower = exact.bounds(Z.to(best.Z.dtype), S.to(best.Z.dtype), tau, self.tol)
+        X, upper, lower = exact.bounds(Z, S, state.tau[wanted].to(best.tau.dtype), self.tol)
         gap = (upper - lower).clamp_min(0) / or_one(upper)
         best.X[wanted], best.upper[wanted] = X, upper
         best.lower[wanted] = lower = torch.maximum(lower, best.lower[wanted]).minimum(upper)

@@ -22,7 +22,7 @@ from torchstarm.recovery._start import first_point, with_warm_start
 from torchstarm.transforms._transform import TransformLike
 
 # Entries per share. On the CPU a share should stay in cache; a GPU wants all it can hold.
-_CPU_SHARE, _DEVICE_SHARE = 2**19, 2**25
+_CPU_SHARE, _DEVICE_SHARE = 2**18, 2**25
 
 
 class Answer(NamedTuple):
@@ -69,6 +69,7 @@ def recover(
     del problems, batch
 
     X = layout.from_problems(run.best.X)
+    run.best = run.best._replace(X=X)  # frees the slices before the dual point needs their room
     if model.term.keeps_observed:
         torch.where(observed, Y, X, out=X)
     largest = torch.linalg.vector_norm(Y, torch.inf, dim=(-3, -2, -1))

@@ -15,6 +15,10 @@ from torchstarm.recovery._models.exact import Exact
 from torchstarm.recovery._results import Start
 from torchstarm.recovery._splittings.isometric import Splitting
 
+# τ starts in inverse proportion to this power of the observed share. From 0.5 to 1, this took the
+# fewest iterations over images, video, traffic and planted tensors.
+_SCARCITY = 0.75
+
 
 def with_warm_start(batch: Batch, layout: Layout, start: Start | None) -> Batch:
     if start is None:
@@ -73,11 +77,9 @@ def _first_step_size(splitting: Splitting, Z: Tensor) -> Tensor:
     """A τ that is typical of the slices' singular values, larger when fewer values are observed."""
     slices = splitting.slices_of(Z)
     typical = splitting.ranks.gather(paths.typical_singular_values(slices) / splitting.weights)
-    term = splitting.term
-    share = term.observed_count() / (term.ranks.total(term.Y.shape[1]) * term.Y.shape[2:].numel())
     middle = typical.sort(1).values[:, (typical.shape[1] - 1) // 2]
     size = torch.maximum(middle, 1e-3 * typical.mean(1))
-    return or_one(size / or_one(share).sqrt())
+    return or_one(size / or_one(splitting.term.observed_share()) ** _SCARCITY)
 
 
 def _bridge_gaps(levels: Tensor, counts: Tensor) -> Tensor:

@@ -40,17 +40,24 @@ class Basis:
         self.weights = roots * norms
         self._scale = (roots / norms)[:, None, None]
         self._dual_scale = (roots * norms)[:, None, None]
+        # An orthogonal M is its own K, which spares each call a pass over the tensor.
+        self._is_plain = bool(((roots == 1) & (norms == 1)).all()) and domain.is_row_orthogonal(0)
 
     def forward(self, X: Tensor) -> Tensor:
-        return self.domain.to_slices(X).mul_(self._scale)
+        slices = self.domain.to_slices(X)
+        return slices if self._is_plain else slices.mul_(self._scale)
 
     def inverse(self, slices: Tensor) -> Tensor:
-        return self.domain.from_slices(slices / self._scale)
+        return self.domain.from_slices(slices if self._is_plain else slices / self._scale)
 
     def adjoint(self, slices: Tensor) -> Tensor:
+        if self._is_plain:
+            return self.domain.from_slices(slices)
         return self.domain.dual_from_slices(slices / self._dual_scale)
 
     def inverse_adjoint(self, X: Tensor) -> Tensor:
+        if self._is_plain:
+            return self.domain.to_slices(X)
         return self.domain.dual_to_slices(X).mul_(self._dual_scale)
 
     def gram(self) -> Tensor:

@@ -1,6 +1,7 @@
 """Observed values are kept. The other models override what differs from this one."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -26,6 +27,7 @@ class Exact(PerItem):
     """
 
     per_item = ("Y", "scale", "seen", "free", "size")
+    may_be_shared = ("seen", "free")
     keeps_observed, grows_with_M = True, False
     gradient_gap = 1e-5
 
@@ -71,7 +73,12 @@ class Exact(PerItem):
         return torch.zeros_like(self.size)
 
     def observed_count(self) -> Tensor:
-        return self.ranks.sum(self.seen.expand(self.Y.shape).sum((1, 2, 3)))
+        counts = self.seen.sum((1, 2, 3))
+        return self.ranks.sum(counts.expand(len(self.Y)) * (self.Y.shape[3] // self.seen.shape[3]))
+
+    def observed_share(self) -> Tensor:
+        rows, *others = self.Y.shape[1:]
+        return self.observed_count() / (self.ranks.total(rows) * math.prod(others))
 
     def _size_for(self, level: float, basis: Basis) -> Tensor:
         return torch.full_like(self.scale, level)

@@ -59,8 +59,8 @@ class Splitting(PerItem):
         return shrink(Z, tau[:, None] * self.weights)
 
     def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
-        reflected = self.basis.inverse(torch.lerp(Z, S, 2.0))
-        return self.basis.forward(self.term.prox(reflected, tau)) - S
+        X = self.term.prox(self.basis.inverse(torch.lerp(Z, S, 2.0)), tau)
+        return self.basis.forward(X).sub_(S)
 
     def primal(self, S: Tensor) -> Tensor:
         """A feasible tensor near the state's."""
@@ -68,21 +68,25 @@ class Splitting(PerItem):
 
     def dual(self, Z: Tensor, S: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
         """A multiplier V for the data, and slices W with KᴴW = V, near the state's subgradient."""
-        return self._dual_from((Z - S) / spread(tau, Z))
+        return self._dual_from((Z - S).div_(spread(tau, Z)))
 
     def bounds(
         self, Z: Tensor, S: Tensor, tau: Tensor, tol: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """A feasible X, its objective, and the value of a dual feasible point."""
-        X = self.primal(S)
-        norms = paths.nuclear_norms(self.analyse(X), min(_OBJECTIVE_ACCURACY, tol / 100))
-        upper = self.ranks.sum((norms * self.weights).sum(1) + self.term.value(X))
+        """A feasible X, its objective, and the value of a dual feasible point.
 
-        V, W = self.dual(Z, S, tau)
+        The state may be rough. The bounds are in the precision of τ, which is the splitting's own.
+        """
+        wide = torch.promote_types(Z.dtype, tau.dtype)
+        lower = self._dual_value(*self.dual(Z.to(wide), S.to(wide), tau))
+        X = self.primal(S.to(wide))
+        norms = paths.nuclear_norms(self.analyse(X), min(_OBJECTIVE_ACCURACY, tol / 100))
+        return X, self.ranks.sum((norms * self.weights).sum(1) + self.term.value(X)), lower
+
+    def _dual_value(self, V: Tensor, W: Tensor) -> Tensor:
         dual_norm = self.ranks.gather(paths.spectral_norms(W) / self.weights).amax(1)
         value = self.ranks.dot(V, self.term.Y) - self.term.dual_penalty(V)
-        lower = value / or_one(torch.maximum(dual_norm, self.term.dual_floor(V)))
-        return X, upper, lower.clamp_min(0)
+        return (value / or_one(torch.maximum(dual_norm, self.term.dual_floor(V)))).clamp_min(0)
 
     def _dual_from(self, W: Tensor) -> tuple[Tensor, Tensor]:
         V = self.term.dual_feasible(self.basis.adjoint(W))
