@@ -70,14 +70,13 @@ def test_the_normal_matrices_are_those_of_the_operators(is_sparse, count, owners
     torch.testing.assert_close(A.weighted_gram([(basis, weights)]), expected)
 
 
+@pytest.mark.parametrize("density", [1, 0.05])
 @pytest.mark.parametrize(("items", "count"), [(1, 7), (5, 2)])
-def test_the_compiled_kernels_take_the_same_steps(items, count, compiled, monkeypatch):
-    cones, m = [SecondOrder(count, length=6), PSD(count, 3)], 5
-    product = Product(cones)
-    rows = product.hermitian_part(random(m, sum(product.sizes)))
-    x, s = (
-        product.project(random(items, rows.shape[1])) + product.identity(rows[:1]) for _ in "xs"
-    )
+def test_the_compiled_kernels_take_the_same_steps(items, count, density, compiled, monkeypatch):
+    cones, m = [SecondOrder(count, length=9), PSD(count, 5)], 7
+    product, size = Product(cones), sum(cone.size for cone in cones)
+    rows = product.hermitian_part(random(m, size) * (torch.rand(m, size) < density))
+    x, s = (product.project(random(items, size)) + product.identity(rows[:1]) for _ in "xs")
     parts = list(map(Part, cones, (part.reshape(1, -1) for part in product.split(rows))))
     program = unpack(pack(random(items, m) @ rows - s, x @ rows.mT, parts, 0, 2e-16))
 

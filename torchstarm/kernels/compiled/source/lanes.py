@@ -280,6 +280,7 @@ def _cast(kind: _Value) -> Any:
 
 
 as_reals, as_numbers, as_doubles = _cast(_reals), _cast(_numbers), _cast(_doubles)
+as_integers = _cast(_integers)
 
 
 @_primitive(lambda addresses, index: _doubles)

@@ -91,11 +91,18 @@ def cholesky(L: Numbers, A: Numbers, n: int) -> Real:
         least = smaller(least, where((pivot > 0.0) & (pivot * 0.0 < 1.0), pivot, -1.0))
         root = sqrt(pivot)
         row[j], scale = entry(root, L), 1.0 / root
-        for i in range(j + 1, n):
-            total = entry(0.0, L)
+        for i in range(j + 1, n, 4):  # one sum at a time would wait for each of its terms
+            i0, i1 = i * n, min(i + 1, n - 1) * n
+            i2, i3 = min(i + 2, n - 1) * n, min(i + 3, n - 1) * n
+            t0 = t1 = t2 = t3 = entry(0.0, L)
             for k in range(j):
-                total = add_product(total, L[i * n + k], row[k])
-            L[i * n + j], row[i] = (A[i * n + j] - total) * scale, entry(0.0, L)
+                t0, t1 = add_product(t0, L[i0 + k], row[k]), add_product(t1, L[i1 + k], row[k])
+                t2, t3 = add_product(t2, L[i2 + k], row[k]), add_product(t3, L[i3 + k], row[k])
+            t0, t1, t2, t3 = A[i0 + j] - t0, A[i1 + j] - t1, A[i2 + j] - t2, A[i3 + j] - t3
+            L[i0 + j], L[i1 + j] = t0 * scale, t1 * scale
+            L[i2 + j], L[i3 + j] = t2 * scale, t3 * scale
+        for i in range(j + 1, n):
+            row[i] = entry(0.0, L)
     return least
 
 

@@ -7,6 +7,7 @@ problem, or repeat a block with a weight of zero.
 
 from typing import NamedTuple
 
+from . import sparse
 from .lanes import (
     LANES,
     PARTS,
@@ -24,7 +25,7 @@ from .lanes import (
     swap_neighbours,
 )
 from .matrices import FULL, add_gram, adjoint, multiply
-from .second_order import add_schur, add_weighted
+from .second_order import Rows, add_schur, add_weighted
 
 
 class Layout(NamedTuple):
@@ -66,6 +67,7 @@ class Program(NamedTuple):
     vector: Reals
     block: Reals
     products: Reals
+    entries: sparse.Entries
 
 
 @kernel
@@ -85,7 +87,8 @@ def program_in(work: Reals, layout: Layout) -> tuple[Program, int]:
     block, products = vector + size, vector + size + layout.widest
     shape = (m, size, layout.slots, layout.across, stride, layout.orders, layout.weights)
     used = m * stride + size + layout.widest + m * (layout.widest + 2)
-    return Program(*shape, work, vector, block, products), used
+    entries, listed = sparse.entries_in(work + used, m * size, layout.slots)
+    return Program(*shape, work, vector, block, products, entries), used + listed
 
 
 @kernel
@@ -139,6 +142,13 @@ def read_constraints(
             start, part = part[0], part + 5
         for k in range(p.size):
             row[k] = row[k] * p.vector[k] * p.products[i]
+    start = p.entries.starts[0] = 0
+    for slot in range(p.slots):
+        n = p.orders[slot]
+        size = n * n * PARTS if n > 0 else -n
+        if p.entries.starts[0] == 0:
+            sparse.list_block(p.entries, slot, p.A, p.m, p.stride, start, size, abs(n))
+        start += size
 
 
 @kernel
@@ -163,7 +173,12 @@ def apply(p: Program, out: Reals, x: Reals) -> None:
     m, v = p.m, p.vector
     for k in range(p.size):
         v[k] = x[k] * p.weights[k]
-    for i in range(0, m, 4):
+    is_listed = p.entries.starts[0] == 0
+    if is_listed:
+        for i in range(m):
+            out[i] = real(0.0)
+        sparse.add_applied(out, p.entries, 0, p.slots, v)
+    for i in range(0, 0 if is_listed else m, 4):
         i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
         a0, a1 = p.A + i * p.stride, p.A + i1 * p.stride
         a2, a3 = p.A + i2 * p.stride, p.A + i3 * p.stride
@@ -182,6 +197,9 @@ def apply_adjoint(p: Program, out: Reals, y: Reals) -> None:
     m, zero = p.m, real(0.0)
     for k in range(p.size):
         out[k] = zero
+    if p.entries.starts[0] == 0:
+        sparse.add_adjoint(out, p.entries, p.slots, y)
+        return
     for i in range(0, m, 4):
         i1, i2, i3 = min(i + 1, m - 1), min(i + 2, m - 1), min(i + 3, m - 1)
         a0, a1 = p.A + i * p.stride, p.A + i1 * p.stride
@@ -190,6 +208,25 @@ def apply_adjoint(p: Program, out: Reals, y: Reals) -> None:
         y2, y3 = y[i2] if i2 > i1 else zero, y[i3] if i3 > i2 else zero
         for k in range(p.size):
             out[k] = out[k] + a0[k] * y0 + a1[k] * y1 + a2[k] * y2 + a3[k] * y3
+
+
+@kernel
+def _square(out: Reals, factor: Reals, n: int, work: Reals) -> None:
+    """out = factorᴴ·factor."""
+    adjoint(as_numbers(work), as_numbers(factor), n)
+    multiply(as_numbers(out), as_numbers(work), as_numbers(work), n, FULL)
+
+
+@kernel
+def _form_products(
+    p: Program, start: int, n: int, right: Reals, shapes: tuple[float, float]
+) -> None:
+    """`vector`·Aᵢ·rightᴴ for one block of each constraint, into `products`."""
+    block = as_numbers(p.block)
+    for i in range(p.m):
+        A, product = as_numbers(p.A + i * p.stride + start), p.products + i * (n * n * PARTS + 2)
+        multiply(block, as_numbers(right + start), A, n, shapes[1])
+        multiply(as_numbers(product), as_numbers(p.vector), block, n, shapes[0])
 
 
 @kernel
@@ -203,28 +240,36 @@ def gram_of_products(
     is_scaled: bool,
 ) -> None:
     """The lower triangle of the inner products of the left·Aᵢ·rightᴴ, perhaps times `scales`."""
-    m, start, block = p.m, 0, as_numbers(p.block)
+    m, start, starts = p.m, 0, p.entries.starts
     for k in range(m * m):
         out[k] = real(0.0)
     for slot in range(p.slots):
-        n = p.orders[slot]
+        n, share = p.orders[slot], p.weights[start]
         if n < 0:
-            own, x, share = p.A + start, left + start, p.weights[start]
+            rows = Rows(p.A, m, p.stride, start, -n, slot, p.entries)
             if is_scaled:
-                add_weighted(out, own, m, p.stride, -n, x, scales + start, share, p.products)
+                add_weighted(out, rows, left, scales, share, p.products)
             else:
-                add_schur(out, own, m, p.stride, -n, x, right + start, share, p.products)
+                add_schur(out, rows, left, right, share, p.products)
             start -= n
             continue
-        size = n * n * PARTS
+        size, is_listed = n * n * PARTS, PARTS == 1 and starts[0] == 0
+        count = starts[slot + 1] - starts[slot] if is_listed else m * size
+        if is_listed and not is_scaled and 4 * count * count < m * size * (2 * n + m):
+            _square(p.block, left + start, n, p.vector)
+            _square(p.products, right + start, n, p.vector)
+            sparse.add_paired(out, p.entries, slot, m, n, p.block, p.products, share)
+            start += size
+            continue
         for k in range(size):
-            p.vector[k] = left[start + k] * p.weights[start]
-        for i in range(m):
-            A, product = as_numbers(p.A + i * p.stride + start), p.products + i * (size + 2)
-            multiply(block, as_numbers(right + start), A, n, shapes[1])
-            multiply(as_numbers(product), as_numbers(p.vector), block, n, shapes[0])
-            for k in range(size if is_scaled else 0):
-                product[k] *= scales[start + k]
+            p.vector[k] = left[start + k] * share
+        if is_listed and 2 * count < m * n:
+            sparse.form_products(p.products, p.entries, slot, m, n, p.vector, right + start)
+        else:
+            _form_products(p, start, n, right, shapes)
+        for i in range(m if is_scaled else 0):
+            for k in range(size):
+                p.products[i * (size + 2) + k] *= scales[start + k]
         add_gram(out, p.products, m, size, size + 2)
         start += size
     for i in range(m):

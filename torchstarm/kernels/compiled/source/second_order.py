@@ -1,9 +1,23 @@
 """The blocks (p, q, w) of `sdp/_cones/second_order.py`, each of length n."""
 
 import math
+from typing import NamedTuple
 
+from . import sparse
 from .lanes import Real, Reals, absolute, kernel, larger, real, sqrt, where
 from .matrices import add_gram
+
+
+class Rows(NamedTuple):
+    """The constraints on the block in a `slot`, which begins at `start` of each vector."""
+
+    A: Reals
+    m: int
+    stride: int
+    start: int
+    n: int
+    slot: int
+    entries: sparse.Entries
 
 
 @kernel
@@ -50,51 +64,53 @@ def lowest_relative(inverse: Reals, change: Reals, n: int) -> Real:
 
 
 @kernel
-def _add_scaled_gram(
-    out: Reals, A: Reals, m: int, stride: int, n: int, weight: Real, work: Reals
-) -> None:
+def _add_gram(out: Reals, rows: Rows, skipped: int, weight: Real, work: Reals) -> None:
+    """`weight` times the rows' inner products, without their first few entries."""
+    A, m, stride, start, n, slot, entries = rows
+    if entries.starts[0] == 0:
+        sparse.add_row_products(out, entries, slot, A, m, stride, start + skipped, weight)
+        return
     root = sqrt(weight)
     for i in range(m):
-        for k in range(n):
-            work[i * (n + 2) + k] = root * A[i * stride + k]
-    add_gram(out, work, m, n, n + 2)
+        for k in range(skipped, n):
+            work[i * (n + 2) + k] = root * A[i * stride + start + k]
+    add_gram(out, work + skipped, m, n - skipped, n + 2)
 
 
 @kernel
-def add_schur(
-    out: Reals, A: Reals, m: int, stride: int, n: int, x: Reals, z: Reals, share: Real, work: Reals
-) -> None:
-    """A `share` of the Schur complement for X = x and S⁻¹ = z, to the lower triangle of `out`."""
-    half = share * 0.5
-    weight = half * _mixed_determinant(x, z, n)
-    _add_scaled_gram(out, A + 2, m, stride, n - 2, weight, work)
+def _apply(out: Reals, rows: Rows, x: Reals) -> None:
+    A, m, stride, start, n, slot, entries = rows
+    is_listed = entries.starts[0] == 0
     for i in range(m):
-        row = A + i * stride
-        work[i], work[m + i] = half * _dot(row, x, n), _dot(row, z, n)
-        p, q = weight * row[0], weight * row[1]
+        out[i] = _dot(A + i * stride + start, x + start, 0 if is_listed else n)
+    if is_listed:
+        sparse.add_applied(out, entries, slot, slot + 1, x)
+
+
+@kernel
+def add_schur(out: Reals, rows: Rows, x: Reals, z: Reals, share: Real, work: Reals) -> None:
+    """A `share` of the Schur complement for X = x and S⁻¹ = z, to the lower triangle of `out`."""
+    A, m, stride, half = rows.A + rows.start, rows.m, rows.stride, share * 0.5
+    weight = half * _mixed_determinant(x + rows.start, z + rows.start, rows.n)
+    _add_gram(out, rows, 2, weight, work)
+    _apply(work, rows, x)
+    _apply(work + m, rows, z)
+    for i in range(m):
+        of_x, of_z = half * work[i], half * work[m + i]
+        p, q = weight * A[i * stride], weight * A[i * stride + 1]
         for j in range(i + 1):
             legs = p * A[j * stride + 1] + q * A[j * stride]
-            out[i * m + j] += work[i] * work[m + j] + work[m + i] * work[j] - legs
+            out[i * m + j] += of_x * work[m + j] + of_z * work[j] - legs
 
 
 @kernel
-def add_weighted(
-    out: Reals,
-    A: Reals,
-    m: int,
-    stride: int,
-    n: int,
-    low: Reals,
-    w: Reals,
-    share: Real,
-    work: Reals,
-) -> None:
-    """The same for the weights w of the idempotent `low`, of the other one, and of the rest."""
-    _add_scaled_gram(out, A, m, stride, n, share * w[2], work)
+def add_weighted(out: Reals, rows: Rows, low: Reals, w: Reals, share: Real, work: Reals) -> None:
+    """The same for the three weights w: of the idempotent `low`, of the other, and of the rest."""
+    A, m, stride, w = rows.A + rows.start, rows.m, rows.stride, w + rows.start
+    _add_gram(out, rows, 0, share * w[2], work)
+    _apply(work, rows, low)
     for i in range(m):
-        row = A + i * stride
-        work[i] = _dot(row, low, n)
-        work[m + i] = row[0] + row[1] - work[i]
+        work[m + i] = A[i * stride] + A[i * stride + 1] - work[i]
         first, second = share * (w[0] - w[2]) * work[i], share * (w[1] - w[2]) * work[m + i]
         for j in range(i + 1):
             out[i * m + j] += first * work[j] + second * work[m + j]
