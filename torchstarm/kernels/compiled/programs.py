@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstarm.kernels import threads
 from torchstarm.kernels.compiled.library import Library, address, plain
 from torchstarm.kernels.compiled.source import LANES
 
@@ -20,6 +21,8 @@ Shapes = tuple[tuple[int, int, bool], ...]
 
 # The kernel comes back after about this much of `cost`, so that a clock or Ctrl-C can stop it.
 _COST_OF_A_CALL = 3e7
+# Less than this in an iteration is not worth another thread.
+_COST_OF_A_SHARE = 3e5
 
 
 class Rules(NamedTuple):
@@ -93,6 +96,10 @@ class Batch:
         self._order = sum(count * (order if order > 0 else 2) for count, order, _ in shapes)
         total, across = cost(shapes, items, self._m)
         groups = items if across else -(-items // LANES)
+        count = min(groups, threads.worker_count(rows.device), int(total / _COST_OF_A_SHARE) + 1)
+        width = 1 if across else LANES
+        shares = threads.split_evenly(groups, count)
+        self._shares = [slice(width * each.start, width * each.stop) for each in shares]
         self._fuel = int(_COST_OF_A_CALL * groups / total) + 4
         self._parts = list(map(plain, parts))  # alive while they are read
         orders, places, weights, ends = _layout(shapes, across)
@@ -129,11 +136,17 @@ class Batch:
         last, best = ([self._whole(part).clone() for part in start] for _ in range(2))
         records = b.new_zeros(self._items, 3)
         records[:, 1], records[:, 2] = limits, torch.inf
-        history, first = b.new_zeros(max(int(limits.max()), 0) + 1), 0
-        given = [*self._leading, *map(self._whole, (kept, b, c))]
-        arguments = [*given, *last, *best, records, history, b.new_tensor(rules)]
-        while first < self._items and not is_late():
-            first = self._library.run("follow_path", *arguments, self._order, first, self._fuel)
+        given = [*self._leading, *map(self._whole, (kept, b, c)), *last, *best, records]
+        constants, longest = b.new_tensor(rules), max(int(limits.max()), 0)
+
+        def follow(share: slice) -> Tensor:
+            history, first, end = b.new_zeros(longest + 1), share.start, share.stop
+            while first < end and not is_late():
+                numbers = self._order, first, end, self._fuel
+                first = self._library.run("follow_path", *given, history, constants, *numbers)
+            return history
+
+        history = torch.stack(threads.parallel_map(follow, self._shares, b.device)).amax(0)
         steps = records[:, 0].long()
         return Path(last, best, records[:, 2], steps, history[: int(steps.max())].tolist())
 

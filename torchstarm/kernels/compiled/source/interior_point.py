@@ -282,9 +282,10 @@ def follow_path(
     constants: Doubles,
     order: int,
     first: int,
+    end: int,
     fuel: int,
 ) -> int:
-    """Advance the items from `first` on by `fuel` steps in all. Returns the first unfinished one.
+    """Advance the items from `first` to `end` by `fuel` steps in all. Returns the first unfinished one.
 
     An item's record is its steps so far, the most that it may take, and its least error.
     """
@@ -307,7 +308,7 @@ def follow_path(
     k = constants
     rules = Rules(k[0], k[1], k[2], k[3], k[4], k[5], k[6])
 
-    while first < layout.items and fuel > 0:
+    while first < end and fuel > 0:
         read_constraints(p, layout, first, rows, scales)
         exchange(layout, first, c, costs, False)
         exchange_rows(layout, first, b, sides, m, False)
