@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchstarm as ts
-from torchstarm.kernels.compiled.library import Library
+from torchstarm.kernels.compiled import library
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
@@ -40,11 +40,25 @@ def data_folder():
 
 @pytest.fixture
 def compiled(monkeypatch):
-    """Forces the compiled kernels, and lists the entry points that have run."""
-    names, run = [], Library.run
+    """Forces the compiled kernels, and lists the entry points that have run.
+
+    Their workspace starts as NaN, and has margins that they must leave alone.
+    """
+    names, margins, run = [], [], library.Library.run
+
+    def workspace(vectors):
+        whole = torch.full((vectors + 128, library.LANES), torch.nan, dtype=torch.float64)
+        margins.extend([whole[:64], whole[-64:]])
+        whole[:64] = whole[-64:] = 7
+        return whole[64:-64]
+
     monkeypatch.setenv("TORCHSTARM_COMPILED", "1")
-    monkeypatch.setattr(Library, "run", lambda *given: names.append(given[1]) or run(*given))
-    return names
+    monkeypatch.setattr(library, "workspace", workspace)
+    monkeypatch.setattr(
+        library.Library, "run", lambda *given: names.append(given[1]) or run(*given)
+    )
+    yield names
+    assert all((margin == 7).all() for margin in margins)
 
 
 @pytest.fixture

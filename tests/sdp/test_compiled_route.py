@@ -13,6 +13,7 @@ import torch
 import torchstarm as ts
 from tests.sdp import disguises
 from tests.sdp.problems import assert_optimal, random_problem
+from torchstarm.kernels import threads
 from torchstarm.kernels.compiled import programs
 from torchstarm.kernels.compiled.library import Library
 
@@ -108,6 +109,43 @@ def test_no_disguised_problem_is_wrong_under_a_good_status(compiled, seeds):
     assert {k: v for k, v in verdicts.items() if v not in ("solved", "unsolved")} == {}
     assert list(verdicts.values()).count("unsolved") <= 0.04 * len(seeds)
     assert "follow_path" in compiled
+
+
+@slow
+@pytest.mark.parametrize("seed", range(60))
+def test_any_mixture_of_blocks(compiled, on_torch, seed):
+    """Real, complex and diagonal blocks, perhaps with more constraints than are independent."""
+    rng = np.random.default_rng(seed)
+    sizes = [int(n) for n in rng.choice([-7, -1, 1, 2, 2, 3, 3, 5, 9], rng.integers(1, 8))]
+    m, C, A = rng.integers(1, 14), [], []
+    for n in sizes:
+        shape = (m + 1, -n) if n < 0 else (m + 1, n, n)
+        data = torch.tensor(rng.standard_normal(shape) * (rng.random(shape) < 0.7))
+        if n > 0 and seed % 2 and rng.random() < 0.5:
+            data = data + 1j * torch.tensor(rng.standard_normal(shape))
+        data[1] = torch.ones(-n) if n < 0 else torch.eye(n)
+        C.append(data[0])
+        A.append(data[1:])
+    b = sum((T if T.ndim == 2 else T.diagonal(0, 1, 2).real).sum(1) for T in A)
+
+    def work():
+        return ts.sdp.solve_blocks(ts.sdp.BlockProblem(sizes, C, A, b), tol=1e-8)
+
+    found, expected = work(), on_torch(work)
+    assert (found.status, "follow_path" in compiled) == ("optimal", True)
+    assert float(found.value) == pytest.approx(float(expected.value), 1e-7)
+    assert abs(found.iterations - expected.iterations) <= 2
+
+
+def test_threads_share_the_kernel_on_a_small_batch(compiled, two_threads, monkeypatch):
+    data = batch_of(11, 4, 1, 3)
+    whole = solve(*data)
+    monkeypatch.setattr(programs, "_COST_OF_A_SHARE", 1)
+    compiled.clear()
+    shared = solve(*data)
+    assert compiled.count("follow_path") == threads.worker_count(torch.device("cpu"))
+    assert torch.equal(shared.X, whole.X)
+    assert torch.equal(shared.history, whole.history)
 
 
 def test_an_item_with_no_solution_leaves_its_neighbours_alone(compiled):

@@ -59,7 +59,7 @@ class Library:
         outputs = ctypes.addressof(result), ctypes.addressof(unused)
         function(*outputs, 0, 0, *words)  # with no workspace, it only says how much it needs
         room = -result.value
-        work = torch.empty(room, LANES, dtype=torch.float64, device="cpu")
+        work = workspace(room)
         function(*outputs, address(work), room, *words)
         return result.value
 
@@ -107,6 +107,10 @@ def forced(is_on: bool) -> Iterator[None]:
         yield
     finally:
         os.environ[_SWITCH] = before
+
+
+def workspace(vectors: int) -> Tensor:
+    return torch.empty(vectors, LANES, dtype=torch.float64, device="cpu")
 
 
 def plain(tensor: Tensor) -> Tensor:

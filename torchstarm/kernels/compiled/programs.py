@@ -148,7 +148,7 @@ class Batch:
 
         history = torch.stack(threads.parallel_map(follow, self._shares, b.device)).amax(0)
         steps = records[:, 0].long()
-        return Path(last, best, records[:, 2], steps, history[: int(steps.max())].tolist())
+        return Path(last, best, records[:, 2], steps, history[: int(steps.max()) + 1].tolist())
 
     def _whole(self, rows: Tensor) -> Tensor:
         return plain(rows.expand(self._items, -1))

@@ -59,9 +59,9 @@ class Frame:
                 return blocks
         noise = share * torch.linalg.vector_norm(A.detach(), dim=-1) * self._rounds
         is_noise = sizes < noise[..., None, :, :]
-        return torch.where(
-            is_noise, blocks - values if tracing.wants_gradient(blocks) else 0, blocks
-        )
+        if tracing.wants_gradient(blocks):
+            return torch.where(is_noise, blocks - values, blocks)
+        return blocks.masked_fill_(is_noise, 0)
 
     def expand(self, blocks: Tensor, is_dual: bool) -> Tensor:
         slices = blocks if self._ties is None else self._mix(self._ties, blocks)

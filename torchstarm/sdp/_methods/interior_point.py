@@ -75,30 +75,27 @@ class InteriorPoint(Solver[_State]):
     def solve(
         self, program: Program, run: Run[Answer], progress: Approach, limit: int | None
     ) -> Run[Answer]:
-        def work(part: Program, found: Run[Answer]) -> Run[Answer]:
-            return iterate(self, part, found, self.options, progress, limit)
-
         def solve_share(share: slice) -> Run[Answer]:
             part, found = program.select(share), run.select(share)
-            has_budget = self.options.has_budget(found.iterations)
-            is_open = (found.codes == STALLED) | ((found.codes == MAX_ITER) & has_budget)
-            # `iterate` would choose these too, but not keep the iterations that `init` counts.
-            found = _only(is_open, work, part, found)
-            if not self.options.polish:
-                return found
-            return _only((found.best.error < _NEAR) & ~found.best.is_ray, self._polish, part, found)
+            is_settled = torch.zeros_like(found.best.retry)
+            if batch := part.A.compiled(part.c, _USUAL_ITERATIONS):
+                part.start, has_arrived = self._head_start(batch, part, found)
+                if self.options.polish:  # a polished point that passes spares the other its check
+                    found = self._polished(part, found, has_arrived)
+                    is_settled = has_arrived & (found.codes == OPTIMAL)
+            found = iterate(self, part, found, self.options, progress, limit)
+            return self._polished(part, found, ~is_settled) if self.options.polish else found
 
         return in_shares(solve_share, len(program.c), program.c.numel(), program.c.device)
 
     def init(self, problem: Program, run: Run[Answer]) -> _State:
-        point, ratio = (
-            (start.warm(problem, run.best.point), None) if self.is_warm else start.cold(problem)
-        )
-        if batch := problem.A.compiled(problem.c, _USUAL_ITERATIONS):
-            return _State(problem, *self._head_start(batch, problem, point, run), False)
-        state = _State(problem, run.best, point, not self.is_warm and problem.A.fits_single())
-        if ratio is not None:  # X is a multiple of S, and so the Schur complement of AAᵀ
-            state.schur = problem.normal.factor.times(ratio)
+        if problem.start or self.is_warm:
+            point = problem.start or start.warm(problem, run.best.point)
+            return _State(problem, run.best, point, False)
+        # X is then a multiple of S, and the Schur complement of the Gram matrix.
+        point, ratio = start.cold(problem)
+        state = _State(problem, run.best, point, problem.A.fits_single())
+        state.schur = problem.normal.factor.times(ratio)
         return state
 
     def check(self, state: _State, spent: Tensor) -> Verdict:
@@ -115,9 +112,8 @@ class InteriorPoint(Solver[_State]):
 
         aim = self._aim(error.dtype)
         # The gap is relative, and stands still while both values fall; these three do not.
-        merit = (
-            (residuals.norms[0] + aim) * (residuals.norms[1] + aim) * state.complementarity[:, 0]
-        )
+        primal, dual = residuals.norms
+        merit = (primal + aim) * (dual + aim) * state.complementarity[:, 0]
         is_stuck = failed | (state.patience.idle_checks(merit) > _PATIENCE)
         return Verdict(error, best.proof, (is_final & (error <= aim)) | best.is_ray | is_stuck)
 
@@ -170,44 +166,37 @@ class InteriorPoint(Solver[_State]):
         attainable = max(_POLISHED_FROM, precision.epsilon(dtype) ** 0.6)
         return min(self.options.tol, attainable) if self.options.polish else self.options.tol
 
-    def _head_start(
-        self, batch: Batch, program: Program, point: Point, run: Run[Answer]
-    ) -> tuple[Answer, Point]:
-        """Take compiled steps until an item looks solved or unusual, and count them in `run`.
+    def _head_start(self, batch: Batch, program: Program, run: Run[Answer]) -> tuple[Point, Tensor]:
+        """Take compiled steps until an item looks solved or unusual, and record them in `run`.
 
-        Returns the best answer on the way, which has no proof yet, and the point to go on from.
+        Returns the point to go on from, and where it looks solved. Nothing is proved here.
         """
+        point = start.warm(program, run.best.point) if self.is_warm else start.cold(program)[0]
         shares, pivots = (_SHORTEST_SHARE, _LONGEST_SHARE), (_REFINED_PIVOT, _SINGULAR_PIVOT)
         rules = Rules(self._aim(point.x.dtype), ZERO_VALUE, rays.PROMISING, *shares, *pivots)
         before = int(run.iterations.max())
         total = min(self.options.max_iter or math.inf, before + _COMPILED_ITERATIONS)
+        limits = (total - run.iterations) * ((run.codes == STALLED) | (run.codes == MAX_ITER))
         data = (program.normal.kept, program.b, program.c)
-        path = batch.follow_path(*data, point, total - run.iterations, rules, self.options.is_late)
-        run.iterations += path.steps
-        run.checks += enumerate(path.history, before)
+        path = batch.follow_path(*data, point, limits, rules, self.options.is_late)
+
         is_better = (run.best.proof == STALLED) & (path.error < run.best.error)
-        best = run.best.improved(is_better, Point(*path.best), path.error, run.best.proof)
-        return best, Point(*path.last)
+        run.best = run.best.improved(is_better, Point(*path.best), path.error, run.best.proof)
+        run.iterations = run.iterations + path.steps
+        run.checks += enumerate(path.history, before)
+        return Point(*path.last), is_better & (path.error <= rules.aim)
 
-    def _polish(self, program: Program, run: Run[Answer]) -> Run[Answer]:
+    def _polished(self, program: Program, run: Run[Answer], among: Tensor) -> Run[Answer]:
         """Prefer the polished point wherever it meets the tolerance, even if it is no better."""
-        new = offer(program, run.best, newton.polished(program, run.best.point), self.options.tol)
-        best = run.best.improved(new.is_final, new.best.point, new.error, new.best.proof)
-        return Run(best, run.codes.masked_fill(new.is_final, OPTIMAL), run.iterations, run.checks)
-
-
-def _only(
-    where: Tensor,
-    work: Callable[[Program, Run[Answer]], Run[Answer]],
-    program: Program,
-    run: Run[Answer],
-) -> Run[Answer]:
-    """The run after `work` on some of its items."""
-    if where.all():
-        return work(program, run)
-    if len(index := where.nonzero()[:, 0]):
-        run.put(index, work(program.select(index), run.select(index)))
-    return run
+        is_near = among & (run.best.error < _NEAR) & ~run.best.is_ray
+        if not is_near.any():
+            return run
+        near = slice(None) if is_near.all() else is_near.nonzero()[:, 0]
+        part, old = program.select(near), run.select(near)
+        new = offer(part, old.best, newton.polished(part, old.best.point), self.options.tol)
+        best = old.best.improved(new.is_final, new.best.point, new.error, new.best.proof)
+        run.put(near, Run(best, old.codes.masked_fill(new.is_final, OPTIMAL), old.iterations))
+        return run
 
 
 def _refined(

@@ -21,10 +21,12 @@ class Program(PerItem):
     Attributes:
         rounding: the epsilon of the type that the user's data came in.
         normal: AAᵀ, once a method has had it factorised.
+        start: where the interior-point method goes on, once compiled steps have led there.
     """
 
-    per_item = ("A", "b", "c", "normal")
+    per_item = ("A", "b", "c", "normal", "start")
     normal: Normal = None  # type: ignore[assignment]
+    start: "Point | None" = None
 
     def __init__(self, A: Operator, b: Tensor, c: Tensor, rounding: float) -> None:
         self.A, self.b, self.c, self.rounding, self.cone = A, b, c, rounding, A.cone

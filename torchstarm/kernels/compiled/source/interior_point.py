@@ -285,7 +285,7 @@ def follow_path(
     end: int,
     fuel: int,
 ) -> int:
-    """Advance the items from `first` to `end` by `fuel` steps in all. Returns the first unfinished one.
+    """Give the items from `first` to `end` up to `fuel` steps. Returns the first unfinished one.
 
     An item's record is its steps so far, the most that it may take, and its least error.
     """
