@@ -19,7 +19,6 @@ from benchmarks.harness import print_table, ratio, timed
 
 Solver = Callable[[Tensor], Tensor]
 
-COMPLETION_TOL = 3e-5
 DIRECTIONS, STEP = 4, 1e-5
 
 
@@ -81,12 +80,13 @@ def completion_row(device: torch.device, n: int = 32, n3: int = 8) -> list[objec
     def direct(Y: Tensor) -> Tensor:
         return M.inverse(layer(M(Y)[mask].mT)[0].movedim(0, -1))
 
-    def native(tol: float) -> Solver:
-        ours = ts.nn.Completion("dct", tol=tol, max_iter=100_000)
+    def native(**options: Any) -> Solver:
+        ours = ts.nn.Completion("dct", **options)
         return lambda Y: ours(Y.to(device), mask).cpu()
 
-    work = f"Completion of {n}×{n}×{n3}, 40% of tubes, tol={COMPLETION_TOL:g}"
-    return [work, *compare(direct, native(COMPLETION_TOL), native(1e-12), Y, generator, device)]
+    work = f"Completion of {n}×{n}×{n3}, 40% of tubes, default tol"
+    accurate = native(tol=1e-12, max_iter=100_000)
+    return [work, *compare(direct, native(), accurate, Y, generator, device)]
 
 
 def compare(
