@@ -72,3 +72,14 @@ def test_finishing_changes_no_status_and_is_skipped_without_gradients(device):
     cut_short = ts.complete(Y, mask, max_iter=int(finished.iterations) - 8)
     assert cut_short.status == "optimal"
     assert 1e-5 < cut_short.gap < 1e-3
+
+
+@pytest.mark.slow
+def test_a_degenerate_solution_is_not_finished_at_any_cost():
+    """Faint noise leaves singular values just where the finish would stop."""
+    truth = ts.product(random(20, 2, 4), random(2, 20, 4, seed=1), "dct")
+    Y = truth + 10.0 * (random(20, 20, 4, seed=2) > 1.75) + 1e-6 * random(20, 20, 4, seed=3)
+    plain, finished = ts.robust_pca(Y), ts.robust_pca(Y.clone().requires_grad_())
+    assert finished.status == "optimal"
+    assert finished.iterations < 200 + 10 * plain.iterations
+    assert 1e-7 < finished.gap < plain.gap

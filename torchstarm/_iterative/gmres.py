@@ -18,6 +18,9 @@ _SHORTEST_CYCLE, _LONGEST_CYCLE = 8, 128
 _BASIS_BYTES = 2**29
 # The shares of its residual that a cycle keeps when it should be longer, and when it is stuck.
 _SLOW, _STAGNANT = 0.5, 0.98
+# The error is taken to be at most this many times the residual. What is left below that lies along
+# eigenvalues which, at a degenerate solution, only reflect how roughly that solution is known.
+_LARGEST_GAIN = 50
 # A failed solve with less than this share of `tol` for its residual was only slow.
 _OUTSIDE = 0.05
 
@@ -68,7 +71,7 @@ def gmres(system: System, target: Tensor, tol: float) -> tuple[Tensor, Tensor]:
         after = norm(residual)
         rate = (after / before).clamp_max(_STAGNANT)
         to_come = norm(change) / or_one(norm(found)) * rate / (1 - rate)
-        error[index] = left = torch.maximum(after, to_come)
+        error[index] = left = to_come.clamp(after, _LARGEST_GAIN * after)
         running = (left > tol) & ((rate < _STAGNANT) | (length < longest))  # NaN stops it too
         before, spent = after, spent + length
         length *= 1 + bool((running & (rate > _SLOW)).any())

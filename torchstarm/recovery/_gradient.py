@@ -32,6 +32,8 @@ from torchstarm.transforms._transform import TransformLike
 _LOOSER = 10
 # The largest relative error that the backward solve leaves, and the least in single precision.
 _ERROR, _SINGLE_ERROR = 2e-3, 1e-4
+# It warns at this multiple of its aim.
+_TOLERATED = 5
 # The entries of a thread's share: below the first, the interpreter is all the cost.
 _SMALLEST_SHARE, _LARGEST_SHARE = 2**14, 2**17
 
@@ -116,7 +118,7 @@ def _respond(
     target = linear.step(push, torch.zeros_like(push), tau)
     system = _Linearised(linear, derivative, tau, target)
     rows, error = _solve_in_shares(system, as_rows(target), aim)
-    Z = implicit.vetted(from_rows(rows, target), target, error, aim)
+    Z = implicit.vetted(from_rows(rows, target), target, error, _TOLERATED * aim)
     S = system.prox(Z)
     w = linear.slices_of(Z - S) / spread(tau, Z)
     return linear.primal(S), w, linear.term.seen * (G - linear.synthesise(w))

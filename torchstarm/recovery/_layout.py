@@ -31,6 +31,7 @@ class Batch(PerItem):
     """Problems `(items, n1, n2, n3)`, and the `slack` by which the bounds of each may differ.
 
     `guess` is a warm start's X, `W` its unweighted subgradient, and `tau` its step size.
+    `enough` is the gap that satisfies the user, where the solve aims lower.
     """
 
     per_item = ("Y", "observed", "slack", "guess", "W", "tau")
@@ -43,6 +44,7 @@ class Batch(PerItem):
     basis: Callable[[torch.dtype], Basis]
     splitting: Callable[..., Splitting]
     is_isometric: bool
+    enough: float
     guess: Tensor | None = None
     W: Tensor | None = None
     tau: Tensor | None = None
@@ -77,21 +79,26 @@ class Layout:
         return _ROUNDING * precision.epsilon(precision.at_least_single(self.dtype))
 
     @property
+    def enough(self) -> float:
+        """The gap that meets `tol`, with room for the slack and for rounding the answer."""
+        return max((1 - 2 * _SLACK_SHARE) * (self.tol - self.margin) - self.rounding, self.rounding)
+
+    @property
     def aim(self) -> float:
-        """The gap to iterate to, which leaves room for the slack and for rounding the answer."""
-        aim = max((1 - 2 * _SLACK_SHARE) * (self.tol - self.margin) - self.rounding, self.rounding)
+        """The gap to iterate to."""
         finish = self.model.term.gradient_gap * max(self.tol / _USUAL_TOL, 1)
-        return min(aim, finish) if self.for_gradient else aim
+        return min(self.enough, finish) if self.for_gradient else self.enough
 
     def batch(self, problems: Tensor, observed: Tensor, slack: Tensor) -> Batch:
         # A nearly orthogonal M is treated as one only if the tolerance cannot tell them apart.
-        allowed = min(max(self.tol - self.rounding, self.rounding) / 100, 1e-5)
-        isometric = self.by_slices or self.domain.is_row_orthogonal(allowed)
+        isometric = self.by_slices or self.domain.is_row_orthogonal(min(self.enough / 100, 1e-5))
         observed = observed.reshape(-1, *observed.shape[-3:])
         if len(observed) > 1:
             observed = observed.repeat_interleave(len(problems) // len(observed), 0)
         splitting = choose_splitting(self.model, isometric, problems)
-        return Batch(problems, observed, slack, self.model, self.basis, splitting, isometric)
+        return Batch(
+            problems, observed, slack, self.model, self.basis, splitting, isometric, self.enough
+        )
 
     def basis(self, dtype: torch.dtype) -> Basis:
         return Basis(open_domain(self.M, self.domain.n3, dtype, self.domain.device))

@@ -15,6 +15,7 @@ from torchstarm._iterative.options import Options
 from torchstarm._iterative.patience import Patience
 from torchstarm._iterative.status import OPTIMAL, STALLED
 from torchstarm.kernels import paths, precision
+from torchstarm.recovery._finish import Finish
 from torchstarm.recovery._freedom import Freedom
 from torchstarm.recovery._layout import Batch
 from torchstarm.recovery._splittings.isometric import Splitting
@@ -62,7 +63,17 @@ class _State(Iterate):
     `ratio` is that of the last certified gap to its prediction.
     """
 
-    per_item = (*Iterate.per_item, "exact", "rough", "shrink", "patience", "ratio", "freedom")
+    per_item = (
+        *Iterate.per_item,
+        "exact",
+        "rough",
+        "shrink",
+        "patience",
+        "ratio",
+        "freedom",
+        "finish",
+    )
+    finish: Finish
     freedom: Freedom | None = None
 
     def __init__(
@@ -108,6 +119,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         state.accelerated_from = 1 if is_warm else first - int(run.iterations.max())
         if rough and rough.term.keeps_observed and not (self.batch.model.smooth or is_warm):
             state.freedom = Freedom(rough.term, *Z.shape[-2:])
+        state.finish = Finish(self.tol, self.batch.enough, run.iterations)
         return state
 
     def advice(self, state: _State) -> Tensor | None:
@@ -127,12 +139,13 @@ class Phase(DouglasRachford[Splitting, _State]):
         predicted, objective = self._predict_gap(state)
         estimate, sound = state.ratio * predicted, predicted.isfinite()
         stuck = self._is_stuck(state, predicted, estimate)
-        ripe = estimate * objective <= self.tol * objective + state.best.slack
+        tol = state.finish.tolerance(state.count, estimate)
+        ripe = estimate * objective <= tol * objective + state.best.slack
         # A rough phase that is stuck hands over, and needs no certificate of its own.
         wanted = (sound & (ripe | spent | (stuck & (not self.is_rough)))).nonzero()[:, 0]
         solved = torch.zeros_like(spent)
         if len(wanted):
-            gap, solved[wanted] = self._certify(state, wanted)
+            gap, solved[wanted] = self._certify(state, wanted, tol[wanted])
             state.ratio[wanted] = (gap / or_one(predicted[wanted])).to(predicted.dtype)
 
         # An item that has overflowed leaves as it came, for the exact phase to take up.
@@ -172,7 +185,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         at_rounding = predicted < 1000 * precision.epsilon(predicted.dtype)
         return idle > torch.where(at_rounding, _ROUGH_PATIENCE, _EXACT_PATIENCE)
 
-    def _certify(self, state: _State, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    def _certify(self, state: _State, wanted: Tensor, tol: Tensor) -> tuple[Tensor, Tensor]:
         """Update the bounds of some items. Returns their new gaps, and which are solved."""
         best, exact, Z, S = state.best, state.exact, state.Z, state.S
         if len(wanted) < len(Z):
@@ -181,7 +194,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         gap = (upper - lower).clamp_min(0) / or_one(upper)
         best.X[wanted], best.upper[wanted] = X, upper
         best.lower[wanted] = lower = torch.maximum(lower, best.lower[wanted]).minimum(upper)
-        return gap, upper - lower <= self.tol * upper + best.slack[wanted]
+        return gap, upper - lower <= tol * upper + best.slack[wanted]
 
 
 def choose_phases(batch: Batch, options: Options) -> list[Phase]:
