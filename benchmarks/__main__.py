@@ -12,7 +12,7 @@ from benchmarks.harness import MissingDataError
 from torchstarm.kernels.compiled.library import library_for
 
 NAMES = (
-    *("completion", "admm", "linalg", "sdp", "sdplib", "layers", "learning"),
+    *("completion", "admm", "linalg", "sdp", "sdplib", "race", "layers", "learning"),
     *("unrolled", "warm_starts", "bridges", "symmetry", "accuracy", "kernels", "scaling"),
 )
 

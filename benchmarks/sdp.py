@@ -43,13 +43,17 @@ def dense_problems(count: int, n: int, n3: int, m: int) -> Problem:
 
 
 def fixed_diagonal(n: int, n3: int) -> Problem:
-    """A tensor max-cut relaxation: the diagonal tubes are those of the identity."""
+    """A tensor max-cut relaxation."""
+    return dense_problems(1, n, n3, 1)[0], *diagonal_tubes(n, n3)
+
+
+def diagonal_tubes(n: int, n3: int) -> tuple[Tensor, Tensor]:
+    """A and b which say that the diagonal tubes are those of the identity."""
     i, k = torch.cartesian_prod(torch.arange(n), torch.arange(n3)).T
     places = torch.stack([0 * i, torch.arange(n * n3), i, i, k])
     ones, shape = torch.ones(n * n3, dtype=torch.float64), (1, n * n3, n, n, n3)
     A = torch.sparse_coo_tensor(places, ones, shape, check_invariants=True).coalesce()
-    b = ts.eye(n, n3, "dct", dtype=torch.float64)[i, i, k]
-    return dense_problems(1, n, n3, 1)[0], A, b[None]
+    return A, ts.eye(1, n3, "dct", dtype=torch.float64)[:, 0, k]
 
 
 def as_blocks(problem: Problem) -> Iterator[ts.sdp.BlockProblem]:

@@ -62,7 +62,7 @@ class Mark(NamedTuple):
 
 def run(device: torch.device) -> None:
     problems = {data_path(f"sdplib/{name}.dat-s"): value for name, value in PUBLISHED.items()}
-    solvers: dict[str, Solver] = {"Ours": partial(_with_torchstarm, device=device)}
+    solvers: dict[str, Solver] = {"Ours": partial(with_torchstarm, device=device)}
     for name, program in _PROGRAMS.items():
         if shutil.which(name.lower()):
             solvers[name] = partial(_at_best_thread_count, program)
@@ -84,7 +84,8 @@ def fault(answer: Answer, published: str) -> str:
         return ""
     error, size = abs(answer.value - float(published)), abs(float(published))
     last_digit = 10.0 ** int(Decimal(published).as_tuple().exponent)
-    return "" if error <= max(AGREEMENT * size, last_digit / 2) else f"off by {error / size:.0e}"
+    is_right = error <= max(AGREEMENT * size, last_digit / 2)
+    return "" if is_right else f"off by {error / (size or 1):.0e}"
 
 
 def _rows(
@@ -105,7 +106,7 @@ def _rows(
     typical = [_mean_ratio(column, columns[0]) for column in columns]
     yield ["Time over ours where both are right, geometric mean", "", "", *typical]
     cells = limit.cells(
-        lambda: [_with_torchstarm(path, device) for path in problems],
+        lambda: [with_torchstarm(path, device) for path in problems],
         sum(mark.seconds for mark in columns[0]),
         device,
     )
@@ -119,14 +120,16 @@ def _mean_ratio(theirs: tuple[Mark, ...], ours: tuple[Mark, ...]) -> str:
     return ratio(geometric_mean(ratios), 1) if ratios else ""
 
 
-def _with_torchstarm(path: Path, device: torch.device) -> tuple[float, Answer]:
+def with_torchstarm(
+    path: Path, device: torch.device, tol: float = TOLERANCE, cap: float | None = None
+) -> tuple[float, Answer]:
     """Reading the file is timed, as it is for the programs."""
 
     def solve() -> Answer:
         problem = ts.sdp.read_sdpa(path)
         C, A = ([block.to(device) for block in blocks] for blocks in (problem.C, problem.A))
         moved = replace(problem, C=C, A=A, b=problem.b.to(device))
-        result = ts.sdp.solve_blocks(moved, tol=TOLERANCE, progress=False)
+        result = ts.sdp.solve_blocks(moved, tol=tol, time_limit=cap, progress=False)
         return Answer(str(result.status), float(result.value))
 
     with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):

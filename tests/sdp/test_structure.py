@@ -5,10 +5,13 @@ import math
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 import torch
+from scipy.optimize import linprog
 
 import torchstarm as ts
 from tests.reference import assert_close, numpy, random
+from torchstarm.kernels import lanczos
 from torchstarm.sdp._lowering.blocks import lower_blocks
 from torchstarm.sdp._methods import low_rank
 from torchstarm.sdp._presolve import presolve
@@ -148,3 +151,48 @@ def test_a_shuffled_block_diagonal_matrix_is_split(dtype, device):
     result = ts.sdp.solve_blocks(problem, method="interior_point")
     assert_proved(C, result)
     assert ts.sdp.solve_blocks(problem, warm_start=result).iterations == 0
+
+
+def banded_problem(n, dtype):
+    """A chain of overlapping constraints around a known optimum, and its value."""
+    X, S = (
+        torch.diag((torch.arange(n) % 2 == parity) * (1 + torch.rand(n))).to(dtype)
+        for parity in (0, 1)
+    )
+    A = torch.zeros(n - 2, n, n, dtype=dtype)
+    for row in range(n - 2):
+        A[row, row : row + 3, row : row + 3] = random(3, 3, dtype=dtype, seed=row)
+    A = torch.cat([A + A.mH, torch.eye(n, dtype=dtype)[None]])
+    y, b = random(n - 1), (A * X).real.sum((1, 2))
+    C = torch.tensordot(y.to(dtype), A, 1) - S
+    return ts.sdp.BlockProblem([n], [C], [A.to_sparse()], b), float(b @ y)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+def test_a_large_block_is_solved_with_estimated_step_lengths(dtype):
+    problem, value = banded_problem(130, dtype)
+    result = ts.sdp.solve_blocks(problem, method="interior_point", tol=1e-8)
+    assert result.status == "optimal"
+    assert float(result.value) == pytest.approx(value, 1e-7)
+
+
+def test_a_step_that_was_estimated_too_long_is_taken_back(monkeypatch):
+    lowest = lanczos.lowest
+    monkeypatch.setattr(lanczos, "lowest", lambda *given: 0.7 * lowest(*given))
+    problem, value = banded_problem(130, torch.float64)
+    result = ts.sdp.solve_blocks(problem, method="interior_point")
+    assert result.status == "optimal"
+    assert float(result.value) == pytest.approx(value, 1e-5)
+
+
+@pytest.mark.parametrize("method", ["interior_point", "admm"])
+@pytest.mark.parametrize("is_repeated", [False, True])
+def test_many_sparse_constraints_agree_with_highs(method, is_repeated):
+    m, rng = 450, np.random.default_rng(0)
+    A = scipy.sparse.diags_array(rng.uniform(1, 2, (3, m)), offsets=[0, 1, m], shape=(m, 2 * m))
+    A = A.toarray()[[*range(m), *[0] * is_repeated]]
+    b, c = A @ rng.uniform(0, 1, 2 * m), rng.normal(size=2 * m)
+    problem = ts.sdp.BlockProblem([-2 * m], [torch.tensor(c)], [torch.tensor(A).to_sparse()], b)
+    result = ts.sdp.solve_blocks(problem, method=method, tol=1e-5)
+    assert result.status == "optimal"
+    assert float(result.value) == pytest.approx(-linprog(-c, A_eq=A, b_eq=b).fun, 1e-4)

@@ -18,15 +18,19 @@ class Scaling(PerItem, ABC):
     Attributes:
         failed: the items whose pair is not strictly inside.
         inverse: S⁻¹.
-        left: blocks with X = leftᴴ·left.
-        right: blocks with S⁻¹ = rightᴴ·right.
     """
 
-    per_item: ClassVar[tuple[str, ...]] = ("inverse", "left", "right")
+    per_item: ClassVar[tuple[str, ...]] = ("x", "inverse")
+    x: Tensor
     failed: Tensor
     inverse: Tensor
-    left: Tensor
-    right: Tensor
+
+    @abstractmethod
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """Blocks with X = leftᴴ·left and S⁻¹ = rightᴴ·right."""
+
+    def scaled_factors(self, D: Tensor | None) -> list[Tensor]:
+        return [factor if D is None else factor * D for factor in self.factors()]
 
     @abstractmethod
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:

@@ -18,16 +18,18 @@ class Nonnegative(Cone):
         return z[..., None], self.blocks(torch.ones_like(z))
 
     def scaling(self, x: Tensor, s: Tensor) -> Scaling:
-        return _Ratios(self, x, s)
+        return _Ratios(x, s)
 
 
 class _Ratios(Scaling):
     per_item = (*Scaling.per_item, "_pair")
 
-    def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
-        self._pair, self.inverse = torch.stack([x, s], 1), 1 / s
+    def __init__(self, x: Tensor, s: Tensor) -> None:
+        self.x, self.inverse, self._pair = x, 1 / s, torch.stack([x, s], 1)
         self.failed = ~self._pair.log().sum((1, 2)).isfinite()
-        self.left, self.right = cone.blocks(x.sqrt()), cone.blocks(s.rsqrt())
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        return self.x.sqrt()[..., None, None], self.inverse.sqrt()[..., None, None]
 
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
         return x * s * self.inverse

@@ -26,15 +26,17 @@ class PSD(Cone):
 class _Factors(Scaling):
     """The Cholesky factors of X and S, and their inverses."""
 
-    per_item = (*Scaling.per_item, "_inverses", "_half_inverse")
+    per_item = (*Scaling.per_item, "_lower", "_inverses", "_half_inverse")
 
     def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
-        self._blocks = cone.blocks
-        lower, self._inverses, failed = small.cholesky_with_inverse(self._paired(x, s))
+        self.x, self._blocks = x, cone.blocks
+        self._lower, self._inverses, failed = small.cholesky_with_inverse(self._paired(x, s))
         self.failed = failed.flatten(1).any(1)
-        self.left, self.right = lower[:, 0].mH, self._inverses[:, 1].contiguous()
-        inverse = self.right.mH @ self.right
+        inverse = (right := self._inverses[:, 1].contiguous()).mH @ right
         self.inverse, self._half_inverse = as_rows(inverse), inverse / 2
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        return self._lower[:, 0].mH, self._inverses[:, 1]
 
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
         half = self._blocks(x) @ self._blocks(s) @ self._half_inverse

@@ -94,8 +94,6 @@ class SecondOrder(Cone):
 
 
 class _Pair(Scaling):
-    """A block has no factors, so `left` is X itself and `right` is S⁻¹, each as one row."""
-
     per_item = (*Scaling.per_item, "_pair", "_determinants")
 
     def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
@@ -104,8 +102,11 @@ class _Pair(Scaling):
         self.failed = ~(self._determinants.log() + self._pair[..., :1].log()).isfinite()
         self.failed = self.failed.flatten(1).any(1)
         inverse = _adjugate(self._pair[:, 1]) / self._determinants[:, 1]
-        self.left, self.right = self._pair[:, 0, :, None], inverse[:, :, None]
-        self.inverse = inverse.flatten(1)
+        self.x, self.inverse = x, inverse.flatten(1)
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """A block has none, so these are X and S⁻¹ themselves, each as one row."""
+        return self._pair[:, 0, :, None], self._blocks(self.inverse)[:, :, None]
 
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
         """The Jordan triple product."""

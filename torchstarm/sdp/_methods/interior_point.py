@@ -37,6 +37,10 @@ _SINGLE_ERROR, _SINGLE_PIVOT = 1e-3, 1e-3
 # Below the first pivot one solve leaves the constraints visibly unmet, and a step is refined once.
 # Below the second the factor has no digits left in some directions, and it is refined this often.
 _REFINED_PIVOT, _SINGULAR_PIVOT, _REFINEMENTS = 1e-7, 1e-11, 8
+# A dual residual of this many epsilons is rounding, and not worth two products.
+_NOISE = 256
+# A step that leaves the cone is cut to this share, at most this often.
+_RETREAT, _RETREATS = 0.8, 4
 # Polishing is tried on an error below the first, and works best from the second.
 _NEAR, _POLISHED_FROM = 1e-3, 1e-6
 # The cost of an iteration, per n³ of a block.
@@ -46,14 +50,15 @@ _BLOCK_COST = 45
 class _State(State):
     per_item = (
         *(*State.per_item, "program", "point", "schur", "patience"),
-        *("scalings", "primal", "dual", "complementarity"),
+        *("scalings", "primal", "dual", "complementarity", "before"),
     )
     scalings: Scalings
     primal: Tensor
     dual: Tensor
     complementarity: Tensor
     schur: Factor = None  # type: ignore[assignment]
-    refinements = 0
+    before: Point | None = None
+    refinements, is_dual_feasible = 0, False
 
     def __init__(self, program: Program, best: Answer, point: Point, is_single: bool) -> None:
         self.program, self.best, self.point, self.is_single = program, best, point, is_single
@@ -99,16 +104,18 @@ class InteriorPoint(Solver[_State]):
         return state
 
     def check(self, state: _State, spent: Tensor) -> Verdict:
+        _step_back_into_the_cone(state)
         program, point, tol = state.program, state.point, self.options.tol
-        state.scalings = Scalings(program.cone, point.x, point.s)
-        failed = state.scalings.failed  # rounding has pushed these out of the cone
+        failed = state.scalings.failed
         best, residuals, error, is_final = offer(program, state.best, point, tol, failed)
         if rays.looks_like_a_ray(program, residuals).any():
             best = rays.offer_drift(program, best, point.x, point.y, tol)
             best = rays.offer_ray(program, best, point, tol)
         state.best, state.primal, state.dual = best, residuals.primal, residuals.dual
         state.complementarity = (point.x * point.s).sum(1, keepdim=True)
-        state.is_single = state.is_single and float(error.min()) > _SINGLE_ERROR
+        least, dual = torch.stack([error.min(), residuals.norms[1].max()]).tolist()
+        state.is_single &= least > _SINGLE_ERROR
+        state.is_dual_feasible = dual < _NOISE * precision.epsilon(error.dtype)
 
         aim = self._aim(error.dtype)
         # The gap is relative, and stands still while both values fall; these three do not.
@@ -121,7 +128,7 @@ class InteriorPoint(Solver[_State]):
         program = state.program
         if state.schur is None:
             matrix = program.A.schur(state.scalings, state.is_single)
-            state.schur = Factor(matrix, program.normal.kept)
+            state.schur = Factor(matrix, program.normal.kept, single=state.is_single)
         pivot = state.schur.smallest_pivot()
         state.is_single &= pivot > _SINGLE_PIVOT
         state.refinements = _REFINEMENTS if pivot < _SINGULAR_PIVOT else int(pivot < _REFINED_PIVOT)
@@ -143,8 +150,10 @@ class InteriorPoint(Solver[_State]):
             """For X and for S: this share of the way to the cone's boundary, and at most 1."""
             return share / torch.maximum(-scalings.lowest_rates(move.x, move.s), share)
 
-        plain = Point(scalings.times_inverse(point.x, dual) - point.x, 0 * point.y, -dual)
-        predictor = towards(plain)
+        plain = (
+            -point.x if state.is_dual_feasible else scalings.times_inverse(point.x, dual) - point.x
+        )
+        predictor = towards(Point(plain, 0 * point.y, -dual))
         lengths = lengths_of(predictor, primal.new_ones(()))
         (x_length, s_length), shortest = lengths.split(1, 1), lengths.amin(1, keepdim=True)
         ahead = point.x.addcmul(x_length, predictor.x) * point.s.addcmul(s_length, predictor.s)
@@ -159,7 +168,7 @@ class InteriorPoint(Solver[_State]):
         share = _SHORTEST_SHARE + (_LONGEST_SHARE - _SHORTEST_SHARE) * shortest
         x_length, s_length = lengths_of(corrector, share).split(1, 1)
         state.point = Point(*map(torch.addcmul, point, (x_length, s_length, s_length), corrector))
-        state.schur = None  # type: ignore[assignment]
+        state.before, state.schur = point, None  # type: ignore[assignment]
         return state
 
     def _aim(self, dtype: torch.dtype) -> float:
@@ -197,6 +206,16 @@ class InteriorPoint(Solver[_State]):
         best = old.best.improved(new.is_final, new.best.point, new.error, new.best.proof)
         run.put(near, Run(best, old.codes.masked_fill(new.is_final, OPTIMAL), old.iterations))
         return run
+
+
+def _step_back_into_the_cone(state: _State) -> None:
+    """Factorise the point. Rounding, or an estimated step length, can have pushed it outside."""
+    for left in reversed(range(_RETREATS + 1)):
+        state.scalings = Scalings(state.program.cone, state.point.x, state.point.s)
+        if not left or state.before is None or not state.scalings.failed.any():
+            return
+        pairs, failed = zip(state.before, state.point, strict=True), state.scalings.failed[:, None]
+        state.point = Point(*(old.lerp(new, _RETREAT).where(failed, new) for old, new in pairs))
 
 
 def _refined(

@@ -19,7 +19,9 @@ def looks_like_a_ray(program: Program, residuals: Residuals) -> Tensor:
     gain, bound = residuals.values
     unbounded = torch.sub(norm(program.b - residuals.primal), gain, alpha=PROMISING)
     infeasible = torch.add(norm(program.c - residuals.dual), bound, alpha=PROMISING)
-    return torch.fmin(unbounded, infeasible) < 0
+    # Large values make any point look like a ray, but a feasible one rules out the other side's.
+    is_open = torch.stack(residuals.norms) > _ACCURACY / 100
+    return ((torch.stack([infeasible, unbounded]) < 0) & is_open).any(0)
 
 
 def offer_drift(program: Program, best: Answer, x: Tensor, y: Tensor, tol: float) -> Answer:

@@ -9,7 +9,7 @@ import scipy.sparse
 from torch import Tensor
 
 from torchstarm._iterative.items import PerItem
-from torchstarm.sdp._cones.cone import Cone
+from torchstarm.sdp._cones.cone import Cone, Scaling
 
 
 class Constraints(PerItem, ABC):
@@ -44,8 +44,8 @@ class Constraints(PerItem, ABC):
         """A·diag(scales)²·Aᵀ: `(items or 1, m, m)`, or perhaps only its diagonal if that is all."""
 
     @abstractmethod
-    def schur(self, left: Tensor, right: Tensor, single: bool = False) -> Tensor:
-        """Re tr(Aᵢ X Aⱼ Z) summed over blocks, for X = leftᴴ·left and Z = rightᴴ·right."""
+    def schur(self, scaling: Scaling, D: Tensor | None, single: bool) -> Tensor:
+        """Re tr(Aᵢ X Aⱼ S⁻¹) summed over blocks, where `D` scales the rows of the factors."""
 
     @abstractmethod
     def weighted_gram(self, Q: Tensor, weights: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torchstarm._iterative.items import as_rows
 from torchstarm.kernels import precision, small
 from torchstarm.kernels.threads import parallel_map, worker_count
 from torchstarm.sdp._cones import cone_of
+from torchstarm.sdp._cones.cone import Scaling
 from torchstarm.sdp._program.constraints import Constraints
 
 # The Schur complement is built from parts of this many entries, which stay in the CPU's cache.
@@ -33,7 +34,8 @@ class DenseConstraints(Constraints):
     def gram(self, scales: Tensor | None) -> Tensor:
         return small.scaled_gram(self.values, scales)
 
-    def schur(self, left: Tensor, right: Tensor, single: bool = False) -> Tensor:
+    def schur(self, scaling: Scaling, D: Tensor | None, single: bool) -> Tensor:
+        left, right = scaling.scaled_factors(D)
         dtype = precision.fastest(left.dtype, left.device) if single else left.dtype
         return self._gram_of_products(left.to(dtype), right.to(dtype)).to(self.values.dtype)
 

@@ -79,9 +79,8 @@ class Operator(PerItem):
     def schur(self, scalings: Scalings, single: bool) -> Tensor:
         """Re tr(Aᵢ X Aⱼ S⁻¹), perhaps in `single` precision."""
         triples = zip(self.parts, scalings.parts, self._diagonals(), strict=True)
-        return self._in_scaled_rows(
-            [p.schur(_product(of.left, D), _product(of.right, D), single) for p, of, D in triples]
-        )
+        total = reduce(Tensor.add_, (part.schur(of, D, single) for part, of, D in triples))
+        return total.mul_(self.rows[:, None]).mul_(self.rows[..., None])
 
     def weighted_gram(self, factors: list[tuple[Tensor, Tensor]]) -> Tensor:
         """The inner products of the QᴴAᵢQ, for each cone's Q and weights of the entries."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstarm.sdp._cones import Cone
+from torchstarm.sdp._cones.cone import Scaling
 from torchstarm.sdp._cones.second_order import mixed_determinant
 from torchstarm.sdp._program.constraints import Constraints
 from torchstarm.sdp._program.dense import DenseConstraints
@@ -19,7 +20,8 @@ _SCATTER, _DENSE_ENTRIES = 100, 2**22
 
 
 class _OnSecondOrder(Constraints):
-    def schur(self, left: Tensor, right: Tensor, single: bool = False) -> Tensor:
+    def schur(self, scaling: Scaling, D: Tensor | None, single: bool) -> Tensor:
+        left, right = scaling.scaled_factors(D)
         weight = mixed_determinant(left, right) / 2
         p, q = torch.eye(2, left.shape[3], dtype=left.dtype, device=left.device)
         firsts = torch.cat([left, -2 * weight * p], 2)

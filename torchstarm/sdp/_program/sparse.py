@@ -6,7 +6,9 @@ from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
 from torchstarm._memory import require_memory
+from torchstarm.kernels.sparse import Pattern, Product
 from torchstarm.sdp._cones import Cone, cone_of
+from torchstarm.sdp._cones.cone import Scaling
 from torchstarm.sdp._program.constraints import Constraints
 from torchstarm.sdp._program.dense import DenseConstraints
 from torchstarm.sdp._program.sparse_schur import SparseSchur
@@ -16,6 +18,8 @@ DENSE_SHARE = 0.1
 _DENSE_ENTRIES = 2**18
 # The cost of gathering and scattering one entry.
 _SCATTER = 150
+# From this many entries, a product by compressed rows repays its set-up.
+_WORTH_COMPRESSING = 2**14
 
 
 class SparseConstraints(Constraints):
@@ -28,12 +32,16 @@ class SparseConstraints(Constraints):
         super().__init__(cone, m, values)
         self.rows, self.columns = rows, columns
         self._plans: list[SparseSchur] = []  # made on first use, and shared with selections
+        self._patterns: dict[bool, Pattern] = {}  # likewise
+        self._products: dict[
+            bool, tuple[Tensor, Product]
+        ] = {}  # each with the values that it holds
 
     def apply(self, x: Tensor) -> Tensor:
-        return add_up(self.values * x.index_select(1, self.columns), self.rows, self.m)
+        return self._times(x, self.columns, self.rows, self.m)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return add_up(self.values * y.index_select(1, self.rows), self.columns, self.cone.size)
+        return self._times(y, self.rows, self.columns, self.cone.size)
 
     def gram(self, scales: Tensor | None) -> Tensor:
         values = self.values if scales is None else self.values * scales[:, self.columns]
@@ -54,9 +62,10 @@ class SparseConstraints(Constraints):
         )
         return torch.stack([torch.from_numpy(gram.toarray()) for gram in grams]).to(values)
 
-    def schur(self, left: Tensor, right: Tensor, single: bool = False) -> Tensor:
+    def schur(self, scaling: Scaling, D: Tensor | None, single: bool) -> Tensor:
         """Always in double, since these sums of products can cancel."""
-        return self._plan()(self.values, left.mH @ left, right.mH @ right)
+        pair = map(self.cone.blocks, (scaling.x, scaling.inverse))
+        return self._plan()(self.values, *(T if D is None else D.mT * T * D for T in pair))
 
     def weighted_gram(self, Q: Tensor, weights: Tensor) -> Tensor:
         """Through a few of the constraints at a time, made dense."""
@@ -103,6 +112,18 @@ class SparseConstraints(Constraints):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return self._with_values(self.values[0])
+
+    def _times(self, vectors: Tensor, sources: Tensor, targets: Tensor, length: int) -> Tensor:
+        if len(self.values) > 1 or len(targets) < max(_WORTH_COMPRESSING, self.cone.size):
+            return add_up(self.values * vectors.index_select(1, sources), targets, length)
+        key, depth = sources is self.rows, vectors.shape[1]
+        if key not in self._patterns:
+            self._patterns[key] = Pattern(targets, sources, (length, depth))
+        values, product = self._products.get(key, (None, None))
+        if values is not self.values or product is None:
+            product = self._patterns[key].product(self.values)
+            self._products = {**self._products, key: (self.values, product)}
+        return product(vectors.mT[None])[0].mT
 
     def _with_values(self, values: Tensor) -> scipy.sparse.csr_array:
         places = self.rows.cpu().numpy(), self.columns.cpu().numpy()

@@ -1,7 +1,7 @@
 """The interior-point method's Schur complement, Re tr(Aᵢ X Aⱼ Z), for sparse constraints.
 
 A piece is the part of one constraint in one block. The heavy ones go through matrix products, and
-the others through whichever formula is cheaper for them.
+the others through whichever formula is cheaper. On the CPU a compiled kernel can do it all.
 """
 
 from functools import cached_property
@@ -9,6 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchstarm.kernels.compiled import sparse_schur
+from torchstarm.kernels.compiled.library import library_for
 from torchstarm.sdp._cones import Cone
 from torchstarm.sdp._program.schur_formulas import ByLines, ByPairs, ByProducts, Entries, Shape
 from torchstarm.sdp._program.tables import padded, tabulate
@@ -16,10 +18,14 @@ from torchstarm.sdp._program.tables import padded, tabulate
 # How many floating-point operations in a matrix product take as long as: an entry of K by pairs and
 # by lines, an entry moved to another place, a term of a sparse product, and starting a formula.
 _PAIR, _LINE, _MOVED, _SUMMED, _START = 135, 80, 45, 8, 1e7
+_SECONDS_PER_OPERATION = 5e-11
 
 
 class SparseSchur:
-    """The plan for one pattern of entries; calling it with values gives `(items, m, m)`."""
+    """The plan for one pattern of entries; calling it with values gives `(items, m, m)`.
+
+    Its tables are made on first use, so that a memory check can come first.
+    """
 
     def __init__(self, cone: Cone, m: int, rows: Tensor, columns: Tensor) -> None:
         count, n, self._m = cone.count, cone.order, m
@@ -34,9 +40,8 @@ class SparseSchur:
             entries, n = _as_real(entries, is_imaginary.long(), n), 2 * n
         self._shape = Shape(count, n, m if self._is_whole else table.shape[1])
 
-        operations, held, is_heavy, formula = _cheapest(self._shape, entries)
-        self._light = None if is_heavy.all() else formula(self._shape, entries.where(~is_heavy))
-        self._heavy = ByProducts(self._shape, entries, is_heavy) if is_heavy.any() else None
+        self._entries = entries
+        operations, held, self._is_heavy, self._formula = _cheapest(self._shape, entries)
         result = count * self._shape.width**2
         self.cost = operations + 2 * _MOVED * result, held + 3 * result
 
@@ -45,9 +50,14 @@ class SparseSchur:
         values = values.expand(items, -1)
         if X.is_complex():  # as real matrices of twice the order, which have twice the trace
             values, X, Z = torch.cat([values, -values], 1), _embedded(X) / 2, _embedded(Z)
-        half = self._light(values, X, Z) if self._light else X.new_zeros(items, count, width, width)
-        if self._heavy:
-            self._heavy.add_to(half, values, X, Z)
+        if X.dtype == torch.float64 and len(self._is_heavy):
+            library = library_for(X, False, _SECONDS_PER_OPERATION * items * self.cost[0])
+            if library and self._compiled.cost < self.cost[0] + _MOVED * m**2:
+                return self._compiled(library, values[:, self._entries.source], X, Z)
+        light, heavy = self._formulas
+        half = light(values, X, Z) if light else X.new_zeros(items, count, width, width)
+        if heavy:
+            heavy.add_to(half, values, X, Z)
         blocks = (half + half.mT).flatten(1)
         if not self._is_whole:
             blocks = X.new_zeros(items, m**2).scatter_add_(
@@ -56,8 +66,19 @@ class SparseSchur:
         return blocks.view(items, m, m)
 
     @cached_property
+    def _formulas(self) -> tuple[ByPairs | ByLines | None, ByProducts | None]:
+        shape, entries, is_heavy = self._shape, self._entries, self._is_heavy
+        light = None if is_heavy.all() else self._formula(shape, entries.where(~is_heavy))
+        return light, ByProducts(shape, entries, is_heavy) if is_heavy.any() else None
+
+    @cached_property
+    def _compiled(self) -> sparse_schur.Schur:
+        (count, n, _), (block, slot, a, b, _) = self._shape, self._entries
+        row = slot if self._is_whole else self._rows[block, slot]
+        return sparse_schur.Schur(count, n, self._m, block, row, a, b)
+
+    @cached_property
     def _places(self) -> Tensor:
-        """Not made before the memory check, which needs only the plan."""
         return (self._rows[:, :, None] * self._m + self._rows[:, None]).flatten()
 
 

@@ -12,4 +12,5 @@ ENTRY_POINTS = (
     "scaled_gram",
     "weighted_gram",
     "follow_path",
+    "sparse_schur",
 )
