@@ -4,6 +4,7 @@ import torch
 
 import torchstarm as ts
 from tests.reference import assert_close, numpy, random
+from torchstarm.kernels import paths
 from torchstarm.kernels.subspace import Subspace
 
 
@@ -34,3 +35,30 @@ def test_an_overflow_in_the_rough_phase_is_left_to_the_exact_one(monkeypatch, de
     result = ts.complete(Y, mask, kernel="subspace")
     assert result.status == "optimal"
     assert_close(result.objective, expected.objective, 1e-3)
+
+
+def test_an_exact_start_needs_no_second_call(device):
+    matrices, tau = random(3, 30, 45, dtype=torch.float32, device=device) + 10, 5.0
+    subspace = Subspace(starts_exactly=True)
+    found = subspace(matrices, torch.full((3,), tau, device=device))
+    assert_close(found, shrunk(matrices, tau), 1e-4)
+    values = np.linalg.svd(numpy(matrices), compute_uv=False)
+    assert_close(subspace.effective_ranks(), np.maximum(1 - tau / values, 0).sum(1), 1e-3)
+
+
+def test_a_warm_start_survives_the_rough_phase(device):
+    Y, mask = random(24, 24, 4, device=device) + 3, random(24, 24, 4, seed=1) > 0
+    first = ts.complete(Y, mask, kernel="subspace", tol=2e-4)
+    assert first.iterations > 10
+    assert ts.complete(Y, mask, kernel="subspace", warm_start=first).iterations == 1
+
+
+@pytest.mark.parametrize("kernel", ["subspace", "exact"])
+def test_a_problem_shrunk_in_parts_has_the_same_optimum(kernel, monkeypatch, two_threads):
+    Y, mask = random(2, 14, 18, 7) + 3, random(2, 14, 18, 7, seed=1) > 0
+    whole = ts.complete(Y, mask, kernel=kernel, tol=1e-4)
+    monkeypatch.setattr(paths, "_PART", 2 * 14 * 18)
+    in_parts = ts.complete(Y, mask, kernel=kernel, tol=1e-4)
+    assert in_parts.converged.all()
+    assert_close(in_parts.objective, whole.objective, 1e-4)
+    assert (in_parts.iterations - whole.iterations).abs().max() <= 4

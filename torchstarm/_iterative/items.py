@@ -26,9 +26,16 @@ class PerItem:
         return chosen
 
 
+def take(values: Tensor, index: Tensor | slice) -> Tensor:
+    """`values[index]`. Whole rows are copied several times as fast as indexing gathers entries."""
+    if isinstance(index, Tensor) and index.dtype == torch.long:
+        return values.index_select(0, index)
+    return values[index]
+
+
 def _select(value: Any, index: Tensor | slice, may_be_shared: bool) -> Any:
     if value is None or isinstance(value, Tensor):
-        return value if value is None or (may_be_shared and len(value) == 1) else value[index]
+        return value if value is None or (may_be_shared and len(value) == 1) else take(value, index)
     if isinstance(value, list):
         return [_select(entry, index, may_be_shared) for entry in value]
     if isinstance(value, tuple):

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import ALONE, PerItem, Ranks
+from torchstarm._iterative.items import ALONE, PerItem, Ranks, take
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Approach
 from torchstarm._iterative.status import MAX_ITER, STALLED
@@ -63,7 +63,7 @@ class Run(Generic[BestT]):
         return Run(best, function(self.codes), function(self.iterations), [*self.checks])
 
     def select(self, index: Tensor | slice) -> "Run[BestT]":
-        return self.map(lambda values: values[index])
+        return self.map(lambda values: take(values, index))
 
     def put(self, index: Tensor | slice, part: "Run[BestT]") -> None:
         """Write back a selection that has been worked on."""
@@ -178,9 +178,10 @@ def iterate(
             codes = verdict.codes.masked_fill(~verdict.done & (verdict.codes == STALLED), MAX_ITER)
             gone, running = leaves.nonzero()[:, 0], (~leaves).nonzero()[:, 0]
             wholes, parts = (*run.best, run.codes, run.iterations), (*state.best, codes, counts)
+            places = index[gone]
             for whole, part in zip(wholes, parts, strict=True):
                 if part is not whole:
-                    whole[index[gone]] = part[gone]
+                    whole[places] = take(part, gone)
             if not len(running):
                 return run
             state = state.select(running)

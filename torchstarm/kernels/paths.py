@@ -15,6 +15,7 @@ from torch import Tensor
 from torchstarm.kernels import (
     decompositions,
     elimination,
+    jacobi,
     polynomial,
     portable,
     precision,
@@ -31,6 +32,8 @@ _SMALLEST_SUBSPACE = 12
 _LARGEST_POLYNOMIAL, _FEWEST_POLYNOMIAL = 64, 4096
 # cuSOLVER factorises larger matrices one at a time: svd always, and eigh before torch 2.12.
 _LARGEST_BATCHED = 32
+# From this many columns on, half of them show a typical singular value.
+_FEWEST_HALVED = 64
 # On the CPU, the slices of one problem are shrunk in parts of about this many entries.
 _PART = 2**18
 
@@ -60,6 +63,14 @@ class Shrinker(Protocol):
     def adapt(self) -> bool:
         """Called at checks, where a wait costs nothing extra. True asks for the next one soon."""
         return False
+
+
+def compiled_shrinker(
+    like: Tensor, count: int, shape: tuple[int, ...], is_warm: bool
+) -> Callable[[], Shrinker] | None:
+    """Makes exact shrinkers for a solve on `count` matrices, if the kernels are ready and pay."""
+    kernels = jacobi.library(like, count, shape)
+    return partial(_InParts, partial(jacobi.Jacobi, kernels, is_warm)) if kernels else None
 
 
 def shrinker(path: str, tol: float, is_warm: bool = False) -> Shrinker:
@@ -120,12 +131,17 @@ def _roots_of_gram(matrices: Tensor) -> Tensor:
 
 
 def typical_singular_values(matrices: Tensor) -> Tensor:
-    """About the median singular value: the median distance of a column from those before it."""
-    gram = decompositions.gram(matrices)
+    """About the median singular value: the median distance of a column from those before it.
+
+    Distances fall steadily, so of many columns half are enough, with the median of the last few.
+    """
+    tall = matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mT
+    is_halved = tall.shape[-1] >= _FEWEST_HALVED
+    gram = decompositions.gram(tall[..., ::2].contiguous() if is_halved else tall)
     diagonal = gram.diagonal(0, -2, -1)
     diagonal += precision.epsilon(gram.dtype) ** 0.5 * diagonal.mean(-1, keepdim=True)
     distances = elimination.cholesky(gram, upper=False)[0].diagonal(0, -2, -1).real
-    return portable.median(distances.nan_to_num(0))
+    return portable.median(distances[..., is_halved * 3 * distances.shape[-1] // 4 :].nan_to_num(0))
 
 
 class _InParts(Shrinker):

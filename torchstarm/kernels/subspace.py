@@ -21,6 +21,8 @@ _SPARE_DIRECTIONS, _SPARE_SHARE, _HIGH_SPARE_SHARE = 4, 0.1, 0.18
 _MULTIPLE = 4
 # Rotations between directions are damped by this share of their squared coupling to all others.
 _DAMPING = 0.25
+# After this many calls the matrices change so slowly that every other rotation is left out.
+_EARLY_CALLS = 6
 # Singular values below this share of τ are all alike.
 _NEGLIGIBLE = 1e-3
 # While the tracked values stay in this range, the directions' images are nearly orthogonal.
@@ -36,7 +38,7 @@ class Subspace:
     def __init__(self, starts_exactly: bool = False) -> None:
         self._directions: Tensor | None = None  # (..., tracked, columns)
         self._values: Tensor | None = None  # their singular values, over τ
-        self._is_tame, self._is_new = False, not starts_exactly
+        self._is_tame, self._is_new, self._calls = False, not starts_exactly, 0
 
     def __call__(self, matrices: Tensor, tau: Tensor) -> Tensor:
         batch, is_wide = matrices.shape[:-2], matrices.shape[-2] < matrices.shape[-1]
@@ -50,8 +52,12 @@ class Subspace:
             directions = decompositions.eigh(decompositions.gram(tall))[1].mH.flip(1)
         basis, reduced, gram, values = _reduce(tall, tau, directions, self._is_tame)
         kept = torch.bmm(_surviving_share(gram, values), reduced)
-        self._directions = _turned(reduced, gram, values, tau).unflatten(0, batch)
-        self._values = values.unflatten(0, batch)
+        self._calls += 1
+        if self._is_tame and self._calls > _EARLY_CALLS and self._calls % 2:
+            directions = reduced.div_(((values + _NEGLIGIBLE) * tau)[..., None])
+        else:
+            directions = _turned(reduced, gram, values, tau)
+        self._directions, self._values = directions.unflatten(0, batch), values.unflatten(0, batch)
         # The result has the strides of the input, since a pass over mixed strides is slow.
         shrunk = torch.bmm(kept.mT, basis.conj()) if is_wide else torch.bmm(basis.mH, kept)
         return shrunk.unflatten(0, batch)

@@ -1,6 +1,8 @@
 """The method for every model: Douglas–Rachford steps, until a duality gap is certified."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 from torchstarm._iterative.anderson import MEMORY
 from torchstarm._iterative.balance import Balance
 from torchstarm._iterative.douglas_rachford import DouglasRachford, Iterate
-from torchstarm._iterative.items import or_one
+from torchstarm._iterative.items import or_one, take
 from torchstarm._iterative.loop import Run, Verdict
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.patience import Patience
@@ -31,13 +33,13 @@ _CHEAP_CHECKS = 2**14
 _BALANCE_BIAS, _BALANCE_SLACK, _BALANCE_EVERY = 1.2, 1.3, 3
 # Up to this iteration, the degrees of freedom say more about τ than the balance does.
 _LAST_ADVISED = 13
-# Single precision hands over to double at this gap, where acceleration starts to pay as well.
-_ROUGH_GAP = 1e-4
+# Single precision hands over to double at this gap, which is not far above its rounding.
+_ROUGH_GAP = 3e-5
 # Before this iteration τ changes too often for extrapolation to learn anything.
 _FIRST_ACCELERATED = 12
-# A rough step is so cheap that only a short memory pays, and only in a slow run: one that is this
-# many times above its goal after this iteration, or still running at twice that.
-_ROUGH_MEMORY, _SLOW_ERROR, _SLOW_AFTER = 4, 12, 16
+# A rough or compiled step is so cheap that only a short memory pays, and only in a slow run: one
+# that is this many times above its goal after this iteration, or still running at twice that.
+_SHORT_MEMORY, _SLOW_ERROR, _SLOW_AFTER = 4, 12, 16
 _ACCELERATION_BYTES = 2**31
 # A phase has stalled if its step did not get a tenth shorter in this many checks.
 _ROUGH_PATIENCE, _EXACT_PATIENCE = 8, 500
@@ -97,8 +99,11 @@ class Phase(DouglasRachford[Splitting, _State]):
     # Towards 2 it helps on noisy data and starts to oscillate on exactly low rank.
     relaxation = 1.75
 
-    def __init__(self, batch: Batch, path: str, tol: float) -> None:
-        self.batch, self.path, self.is_rough, self.tol = batch, path, path != "exact", tol
+    def __init__(
+        self, batch: Batch, path: str, shrinker: Callable[[], paths.Shrinker], tol: float
+    ) -> None:
+        self.batch, self.shrinker, self.tol = batch, shrinker, tol
+        self.is_rough, self.is_cheap = path not in ("exact", "compiled"), path != "exact"
         dtype = precision.fastest if self.is_rough else precision.widest
         self.basis = batch.basis(dtype(batch.Y.dtype, batch.Y.device))
         self.ranks = self.basis.ranks
@@ -110,15 +115,17 @@ class Phase(DouglasRachford[Splitting, _State]):
         if self.is_rough:
             term = problem.term.with_data(problem.term.Y.to(self.basis.domain.dtype))
             rough = self.batch.splitting(term, self.basis)
-        state = _State(run.best, problem, rough, paths.shrinker(self.path, self.tol, is_warm))
+        state = _State(run.best, problem, rough, self.shrinker())
         memory, first = MEMORY, _FIRST_ACCELERATED
-        if self.is_rough:
-            memory, first = _ROUGH_MEMORY, 2 * _SLOW_AFTER
+        if self.is_cheap:
+            memory, first = _SHORT_MEMORY, 2 * _SLOW_AFTER
         memory = min(memory, _ACCELERATION_BYTES // (2 * state.Z.nbytes + 1) - 1)
         state.memory = -int(self.ranks.max(torch.tensor(-memory, device=Z.device)))
-        state.accelerated_from = 1 if is_warm else first - int(run.iterations.max())
-        if rough and rough.term.keeps_observed and not (self.batch.model.smooth or is_warm):
-            state.freedom = Freedom(rough.term, *Z.shape[-2:])
+        done_before = int(run.iterations.max())
+        state.accelerated_from = 1 if is_warm else first - done_before
+        is_fresh = not (is_warm or done_before)
+        if is_fresh and problem.term.keeps_observed and not self.batch.model.smooth:
+            state.freedom = Freedom((rough or problem).term, *Z.shape[-2:])
         state.finish = Finish(self.tol, self.batch.enough, run.iterations)
         return state
 
@@ -150,7 +157,7 @@ class Phase(DouglasRachford[Splitting, _State]):
 
         # An item that has overflowed leaves as it came, for the exact phase to take up.
         if len(leaving := (sound & (solved | stuck | spent)).nonzero()[:, 0]):
-            state.best.Z[leaving] = state.Z[leaving].to(state.best.Z.dtype)
+            state.best.Z[leaving] = take(state.Z, leaving).to(state.best.Z.dtype)
             state.best.tau[leaving] = state.tau[leaving].to(state.best.tau.dtype)
         done, error = solved | (stuck & ~spent) | ~sound, estimate.nan_to_num(1).clamp_max(1)
         codes = torch.where(solved, OPTIMAL, STALLED)
@@ -189,7 +196,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         """Update the bounds of some items. Returns their new gaps, and which are solved."""
         best, exact, Z, S = state.best, state.exact, state.Z, state.S
         if len(wanted) < len(Z):
-            exact, Z, S = exact.select(wanted), Z[wanted], S[wanted]
+            exact, Z, S = exact.select(wanted), take(Z, wanted), take(S, wanted)
         X, upper, lower = exact.bounds(Z, S, state.tau[wanted].to(best.tau.dtype), self.tol)
         gap = (upper - lower).clamp_min(0) / or_one(upper)
         best.X[wanted], best.upper[wanted] = X, upper
@@ -199,9 +206,19 @@ class Phase(DouglasRachford[Splitting, _State]):
 
 def choose_phases(batch: Batch, options: Options) -> list[Phase]:
     """The exact phase, after a rough one where that can run and pays."""
-    path = paths.choose(options.kernel, batch.Y.device, min(batch.Y.shape[1:3]))
-    if path != "exact" and not batch.is_isometric:
+    Y, tol, is_warm = batch.Y, options.tol, batch.W is not None
+    exact = Phase(batch, "exact", partial(paths.shrinker, "exact", tol), tol)
+    if options.kernel == "auto" and exact.ranks.count == 1:
+        domain = exact.basis.domain
+        like = Y.new_empty(0, dtype=domain.dtype if domain.has_real_matrix else torch.complex128)
+        count = len(Y) * domain.count
+        if compiled := paths.compiled_shrinker(like, count, Y.shape[1:3], is_warm):
+            return [Phase(batch, "compiled", compiled, tol)]
+    path = paths.choose(options.kernel, Y.device, min(Y.shape[1:3]))
+    if path == "exact":
+        return [exact]
+    if not batch.is_isometric:
         # Such an M is met through KᴴK, whose conditioning is too much for single precision.
         options.warn_unused("kernel", "M is not row-orthogonal, so every step must be exact")
-        path = "exact"
-    return [Phase(batch, each, options.tol) for each in dict.fromkeys([path, "exact"])]
+        return [exact]
+    return [Phase(batch, path, partial(paths.shrinker, path, tol, is_warm), tol), exact]

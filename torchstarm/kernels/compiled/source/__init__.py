@@ -9,6 +9,7 @@ ENTRY_POINTS = (
     "cholesky_with_inverse",
     "lowest_eigenvalues",
     "eigh",
+    "shrink",
     "scaled_gram",
     "weighted_gram",
     "follow_path",

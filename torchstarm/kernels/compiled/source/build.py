@@ -12,12 +12,14 @@ from typing import Any
 from llvmlite import binding as llvm
 from numba import types
 
-from . import ENTRY_POINTS, blocks, interior_point, machine, program, sparse_schur
+from . import ENTRY_POINTS, blocks, interior_point, jacobi, machine, program, sparse_schur
 
 
 def main(path: Path) -> None:
     """Write the code, after its checksum, to `path` if that can be, and after a zero as output."""
-    kernels = vars(blocks) | vars(program) | vars(interior_point) | vars(sparse_schur)
+    kernels = (
+        vars(blocks) | vars(program) | vars(interior_point) | vars(sparse_schur) | vars(jacobi)
+    )
     module, *others = (_module_of(kernels[name]) for name in ENTRY_POINTS)
     for other in others:
         module.link_in(other)
