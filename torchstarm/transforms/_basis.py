@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import Ranks
+from torchstarm.kernels import tracing
 from torchstarm.transforms._domain import Domain
 
 
@@ -41,7 +42,9 @@ class Basis:
         self._scale = (roots / norms)[:, None, None]
         self._dual_scale = (roots * norms)[:, None, None]
         # An orthogonal M is its own K, which spares each call a pass over the tensor.
-        self._is_plain = bool(((roots == 1) & (norms == 1)).all()) and domain.is_row_orthogonal(0)
+        is_fixed = tracing.has_values(norms) and not tracing.wants_gradient(norms)
+        is_unit = is_fixed and bool(((roots == 1) & (norms == 1)).all())
+        self._is_plain = is_unit and domain.is_row_orthogonal(0)
 
     def forward(self, X: Tensor) -> Tensor:
         slices = self.domain.to_slices(X)
