@@ -32,8 +32,8 @@ _SMALLEST_SUBSPACE = 12
 _LARGEST_POLYNOMIAL, _FEWEST_POLYNOMIAL = 64, 4096
 # cuSOLVER factorises larger matrices one at a time: svd always, and eigh before torch 2.12.
 _LARGEST_BATCHED = 32
-# From this many columns on, half of them show a typical singular value.
-_FEWEST_HALVED = 64
+# The small eigenvalues of an n×n Gram matrix err by less than this times ε·σ₁²/√n.
+_SPREAD = 3
 # On the CPU, the slices of one problem are shrunk in parts of about this many entries.
 _PART = 2**18
 
@@ -112,9 +112,11 @@ def _products_win(matrices: Tensor) -> bool:
 def nuclear_norms(matrices: Tensor, accuracy: float) -> Tensor:
     """Sums of singular values to a relative accuracy, from the Gram matrix where that is enough."""
     values = _roots_of_gram(matrices)
-    norms, largest, eps = values.sum(-1), values[..., -1:], precision.epsilon(values.dtype)
-    # The roundings of the squares are independent, so their effects add like a random walk.
-    error = torch.linalg.vector_norm(eps * largest**2 / (2 * values + eps**0.5 * largest), dim=-1)
+    norms, largest = values.sum(-1), values[..., -1:]
+    # Roundings are independent, so the errors of the squares add like a random walk.
+    rounding = precision.epsilon(values.dtype) * min(_SPREAD / max(values.shape[-1], 1) ** 0.5, 1)
+    errors = rounding * largest**2 / (2 * values + rounding**0.5 * largest)
+    error = torch.linalg.vector_norm(errors, dim=-1)
     doubtful = error > accuracy * norms
     if doubtful.any():
         norms[doubtful] = decompositions.svdvals(matrices[doubtful]).sum(-1)
@@ -131,17 +133,12 @@ def _roots_of_gram(matrices: Tensor) -> Tensor:
 
 
 def typical_singular_values(matrices: Tensor) -> Tensor:
-    """About the median singular value: the median distance of a column from those before it.
-
-    Distances fall steadily, so of many columns half are enough, with the median of the last few.
-    """
-    tall = matrices if matrices.shape[-2] >= matrices.shape[-1] else matrices.mT
-    is_halved = tall.shape[-1] >= _FEWEST_HALVED
-    gram = decompositions.gram(tall[..., ::2].contiguous() if is_halved else tall)
+    """About the median singular value: the median distance of a column from those before it."""
+    gram = decompositions.gram(matrices)
     diagonal = gram.diagonal(0, -2, -1)
     diagonal += precision.epsilon(gram.dtype) ** 0.5 * diagonal.mean(-1, keepdim=True)
     distances = elimination.cholesky(gram, upper=False)[0].diagonal(0, -2, -1).real
-    return portable.median(distances[..., is_halved * 3 * distances.shape[-1] // 4 :].nan_to_num(0))
+    return portable.median(distances.nan_to_num(0))
 
 
 class _InParts(Shrinker):

@@ -82,7 +82,9 @@ class Subspace:
         self._is_tame = wanted <= tracked and _TAME[0] < lowest <= highest < _TAME[1]
         if wanted < tracked:
             strongest = self._values.topk(wanted).indices[..., None]
-            self._directions = self._directions.take_along_dim(strongest, -2)
+            self._directions = self._directions.gather(
+                -2, strongest.expand(*strongest.shape[:-1], columns)
+            )
         elif wanted > tracked:
             fresh = _random_rows(self._directions, wanted - tracked)
             self._directions = torch.cat([self._directions, fresh], -2)
@@ -125,9 +127,10 @@ def _reduce(
 def _orthonormal_rows(rows: Tensor, tau: Tensor, is_tame: bool) -> Tensor:
     """By Cholesky, which squares the condition number: wild rows need double, and a shift."""
     if is_tame:  # the inverse and a product are quicker than a solve with many sides
-        factor = elimination.cholesky(torch.bmm(rows, rows.mH).mH, upper=False)[0]
+        factor = elimination.cholesky(torch.bmm(rows, rows.mH).mH, upper=True)[0]
         unit = torch.eye(rows.shape[-2], dtype=rows.dtype, device=rows.device).expand(factor.shape)
-        return torch.bmm(torch.linalg.solve_triangular(factor, unit, upper=False, left=False), rows)
+        inverse = torch.linalg.solve_triangular(factor, unit, upper=True, left=False)
+        return torch.bmm(inverse.mH, rows)
     wide = rows.to(precision.widest(rows.dtype, rows.device))
     gram, shift = torch.bmm(wide, wide.mH), precision.epsilon(wide.dtype) ** 0.8
     gram.diagonal(0, 1, 2).mul_(1 + shift).add_(tau**2, alpha=shift)

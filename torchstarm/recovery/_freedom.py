@@ -13,11 +13,11 @@ from torch import Tensor
 from torchstarm._iterative.items import PerItem
 from torchstarm.recovery._models.exact import Exact
 
-# With a share p observed, runs on images, video and traffic were shortest at 0.8·p^0.8 of all.
-_AIM, _AIM_POWER = 0.8, 0.8
+# With a share p observed, runs on images, video and traffic were shortest at 0.88·p^0.8 of all.
+_AIM, _AIM_POWER = 0.88, 0.8
 # τ is lowered only while the freedom is below this share of the aim, and has grown by this factor.
 # One that has stopped growing belongs to an exactly low rank, which a small τ would slow down.
-_SCARCE, _GROWING = 0.85, 1.03
+_SCARCE, _GROWING = 0.88, 1.01
 
 
 class Freedom(PerItem):
