@@ -21,11 +21,14 @@ from torchstarm.sdp._program.spheres import Spheres, has_spheres
 # Rank √(2m) always holds a solution. Most need under a quarter of that, so R starts at half.
 _FIRST_WIDTH = 0.5
 # Conjugate gradients end at this share of their first residual, or after this many steps.
-_INNER_SHARE, _MOST_INNER = 0.3, 400
+_INNER_SHARE, _MOST_INNER = 0.3, 200
 # The damping is a multiple of the gradient's norm, and at least this one.
 _LEAST_DAMPING = 0.01
 # A Newton step is halved, at most this often, until it gains this share of what its slope promises.
 _HALVINGS, _ENOUGH_GAIN = 20, 0.1
+# A long step along a flat valley climbs its walls. Before it is judged, it gets a gradient step of
+# this length for each so many steps of conjugate gradients.
+_SETTLING, _INNER_PER_SETTLING = 0.8, 12
 # After this many points whose S was not in the cone R gets its full width, and after twice as many
 # the method gives up. Each waits for a gradient this much smaller than the last.
 _PROOFS, _BETWEEN_PROOFS = 3, 3
@@ -179,7 +182,12 @@ def _take_newton_step(state: _State) -> Tensor:
     noise = 8 * precision.epsilon(R.dtype) * dot(R, R)
     for _ in range(_HALVINGS):
         new = spheres.nearest(R.addcmul(spread(length, R), move))
-        gain = dot((product := times(new)) + state.CR, new - R)
+        product = times(new)
+        for _ in range(state.inner // _INNER_PER_SETTLING):
+            gradient = product.addcmul_(spheres.inner(product, new) / spheres.masses, new, value=-1)
+            new = spheres.nearest(new.add_(gradient, alpha=_SETTLING))
+            product = times(new)
+        gain = dot(product + state.CR, new - R)
         if not (is_short := gain + noise < _ENOUGH_GAIN * length * promised).any():
             break
         length = torch.where(is_short, length / 2, length)

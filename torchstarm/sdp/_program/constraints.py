@@ -3,13 +3,16 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import scipy.sparse
 from torch import Tensor
 
 from torchstarm._iterative.items import PerItem
 from torchstarm.sdp._cones.cone import Cone, Scaling
+
+
+_Derived = TypeVar("_Derived")
 
 
 class Constraints(PerItem, ABC):
@@ -19,10 +22,12 @@ class Constraints(PerItem, ABC):
     """
 
     per_item = may_be_shared = ("values", "_squares")
+    is_passing = False  # used too few times to repay anything `derived`
 
     def __init__(self, cone: Cone, m: int, values: Tensor) -> None:
         self.cone, self.m, self.values = cone, m, values
         self._squares = values.detach().square()  # every scale is measured with them
+        self._derived: dict[str, tuple[Tensor, Any]] = {}
 
     def squared(self) -> Self:
         return self.mapped(lambda squares: squares)
@@ -30,8 +35,14 @@ class Constraints(PerItem, ABC):
     def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
         """The constraints whose entries are a function of these entries' squares."""
         mapped = copy.copy(self)
-        mapped.values = function(self._squares)
+        mapped.values, mapped.is_passing = function(self._squares), True
         return mapped
+
+    def derived(self, name: str, build: Callable[[], _Derived]) -> _Derived:
+        """What `build` makes of the values. It is kept until a copy has other values."""
+        if name not in self._derived or self._derived[name][0] is not self.values:
+            self._derived = {**self._derived, name: (self.values, build())}
+        return self._derived[name][1]
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor: ...

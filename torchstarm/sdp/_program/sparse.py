@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchstarm._iterative.items import as_rows
 from torchstarm._memory import require_memory
-from torchstarm.kernels.sparse import Pattern, Product
+from torchstarm.kernels.sparse import Pattern
 from torchstarm.sdp._cones import Cone, cone_of
 from torchstarm.sdp._cones.cone import Scaling
 from torchstarm.sdp._program.constraints import Constraints
@@ -32,10 +32,7 @@ class SparseConstraints(Constraints):
         super().__init__(cone, m, values)
         self.rows, self.columns = rows, columns
         self._plans: list[SparseSchur] = []  # made on first use, and shared with selections
-        self._patterns: dict[bool, Pattern] = {}  # likewise
-        self._products: dict[
-            bool, tuple[Tensor, Product]
-        ] = {}  # each with the values that it holds
+        self._patterns: dict[str, Pattern] = {}  # likewise
 
     def apply(self, x: Tensor) -> Tensor:
         return self._times(x, self.columns, self.rows, self.m)
@@ -114,15 +111,13 @@ class SparseConstraints(Constraints):
         return self._with_values(self.values[0])
 
     def _times(self, vectors: Tensor, sources: Tensor, targets: Tensor, length: int) -> Tensor:
-        if len(self.values) > 1 or len(targets) < max(_WORTH_COMPRESSING, self.cone.size):
+        is_large = len(targets) >= max(_WORTH_COMPRESSING, self.cone.size)
+        if not is_large or len(self.values) > 1 or self.is_passing:
             return add_up(self.values * vectors.index_select(1, sources), targets, length)
-        key, depth = sources is self.rows, vectors.shape[1]
-        if key not in self._patterns:
-            self._patterns[key] = Pattern(targets, sources, (length, depth))
-        values, product = self._products.get(key, (None, None))
-        if values is not self.values or product is None:
-            product = self._patterns[key].product(self.values)
-            self._products = {**self._products, key: (self.values, product)}
+        name, shape = "adjoint" if sources is self.rows else "apply", (length, vectors.shape[1])
+        if name not in self._patterns:
+            self._patterns[name] = Pattern(targets, sources, shape)
+        product = self.derived(name, lambda: self._patterns[name].product(self.values))
         return product(vectors.mT[None])[0].mT
 
     def _with_values(self, values: Tensor) -> scipy.sparse.csr_array:
