@@ -30,6 +30,7 @@ def test_the_schur_complement(dtype, count, formula, heavy_from, device, monkeyp
     n, m = 20, 30
     density = torch.tensor([1.0, 0.2, *[0.003] * (m - 2)])[:, None, None, None]
     A = random(m, count, n, n, dtype=dtype) * (torch.rand(m, count, n, n) < density)
+    A[2:4, :, 7] = random(2, count, n, dtype=dtype, seed=2)  # a row and its mirror image
     entries = A.to(device).to_sparse()
     sparse = from_entries(count, n, m, entries.indices(), entries.values()[None])
     assert isinstance(sparse, SparseConstraints)

@@ -37,6 +37,8 @@ def _product(columns: Tensor, starts: Tensor, values: Tensor, depth: int) -> Pro
     matrix = _compressed(columns, starts, values, depth)
 
     def times(dense: Tensor) -> Tensor:
+        if dense.shape[1] == 1:
+            return matrix.mv(dense.flatten())[:, None]
         result = dense.new_empty(len(starts), dense.shape[1])
         return torch.addmm(result, matrix, dense.contiguous(), beta=0, out=result)
 

@@ -21,8 +21,8 @@ class Tables(NamedTuple):
         places: `(places, 2)`, each a row and a column that is no smaller, in order of first use.
         rows: the constraint of each piece.
         reach: for each piece, how many of its block's places it and those before it use.
-        lines: the rows of a piece that are not zero.
-        entries: the columns of a line's entries.
+        lines: those that cover a piece: 2j for row j, and 2j + 1 for column j.
+        entries: where along its line each entry lies.
         terms: the places of a piece's entries, within its block.
     """
 
@@ -46,11 +46,12 @@ class Schur:
         self, count: int, n: int, m: int, block: Tensor, row: Tensor, a: Tensor, b: Tensor
     ) -> None:
         pieces, piece = (block * m + row).unique(return_inverse=True)
-        lines, line = (piece * n + a).unique(return_inverse=True)
-        depths = (lines // n).bincount()
-        by_depth = (pieces // m * (n + 1) + depths).argsort(stable=True)
+        keys, across = _lines(piece, a, b, n)
+        lines, line = keys.unique(return_inverse=True)
+        depths = (line_owners := lines // (2 * n)).bincount()
+        by_depth = (pieces // m * (2 * n + 1) + depths).argsort(stable=True)
         rank, pieces, depths = by_depth.argsort(), pieces[by_depth], depths[by_depth]
-        by_piece = rank[lines // n].argsort(stable=True)
+        by_piece = rank[line_owners].argsort(stable=True)
         line, self._entries = by_piece.argsort()[line].sort(stable=True)
 
         self._terms = upper = self._entries[(a <= b)[self._entries]]
@@ -62,8 +63,13 @@ class Schur:
         reach = _starts(user, len(pieces))[1:] - first_place[pieces // m]
         self._tables = Tables(
             *(first_piece, first_place, torch.stack([places // n % n, places % n], 1)[by_user]),
-            *(pieces % m, reach, _starts(rank[lines // n], len(pieces)), lines[by_piece] % n),
-            *(_starts(line, len(lines)), b[self._entries], first_term),
+            *(
+                pieces % m,
+                reach,
+                _starts(rank[line_owners], len(pieces)),
+                lines[by_piece] % (2 * n),
+            ),
+            *(_starts(line, len(lines)), across[self._entries], first_term),
             by_user.argsort()[place] - first_place[block[upper]],
         )
         self._sizes = count, n, m, int(reach.max())
@@ -79,6 +85,19 @@ class Schur:
         ):
             library.run("sparse_schur", *self._sizes, *self._tables, *item)
         return result
+
+
+def _lines(piece: Tensor, a: Tensor, b: Tensor, n: int) -> tuple[Tensor, Tensor]:
+    """Each entry's piece and line, and where along that it lies.
+
+    A piece that is a few rows and their mirror images is covered by those, and any other by rows.
+    """
+    rows, row, lengths = (piece * n + a).unique(return_inverse=True, return_counts=True)
+    in_column = lengths[torch.searchsorted(rows, piece * n + b)] > lengths[row]
+    own = torch.zeros_like(rows).index_fill_(0, row[~in_column], 1)
+    saved = torch.zeros_like(rows).index_add_(0, rows // n, 1 - 2 * own)
+    in_column &= saved[piece] > 0
+    return 2 * (piece * n + b.where(in_column, a)) + in_column, a.where(in_column, b)
 
 
 def _starts(owners: Tensor, count: int) -> Tensor:

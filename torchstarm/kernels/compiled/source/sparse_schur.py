@@ -51,10 +51,15 @@ def sparse_schur(
                 for piece in range(first, last + 1):
                     line = first_line[piece] + depth
                     if line < first_line[piece + 1]:
-                        _add_row(as_doubles(x) + (piece - first), own_X + lines[line] * n, 1.0, n)
+                        # What follows is symmetric in x and z, so a column is a row with the two
+                        # matrices exchanged.
+                        near = own_Z if lines[line] % 2 else own_X
+                        far, lane = own_X if lines[line] % 2 else own_Z, piece - first
+                        _add_row(as_doubles(x) + lane, near + lines[line] // 2 * n, 1.0, n)
                         for entry in range(first_entry[line], first_entry[line + 1]):
-                            row = own_Z + entries[entry] * n
-                            _add_row(as_doubles(z) + (piece - first), row, values[entry], n)
+                            _add_row(
+                                as_doubles(z) + lane, far + entries[entry] * n, values[entry], n
+                            )
                 for place in range(reach[last]):
                     c, d = own[2 * place], own[2 * place + 1]
                     product[place] = add_product(
