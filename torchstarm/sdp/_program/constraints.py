@@ -11,7 +11,6 @@ from torch import Tensor
 from torchstarm._iterative.items import PerItem
 from torchstarm.sdp._cones.cone import Cone, Scaling
 
-
 _Derived = TypeVar("_Derived")
 
 
