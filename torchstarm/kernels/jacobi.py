@@ -15,6 +15,8 @@ from torchstarm.kernels.compiled.source import LANES
 
 # The kernels are quicker up to this shorter side, while four matrices stay in cache.
 _LARGEST_ORDER, _MOST_ENTRIES = 32, 2048
+# On fewer entries in all, a solve is bound by the interpreter on either path.
+_FEWEST_ENTRIES = 2048
 # Sweeps that find the vectors from nothing: roughly, and to the rounding.
 _ROUGH_SWEEPS, _EXACT_SWEEPS = 3, 10
 # About what a solve on the torch path takes for each entry of its matrices.
@@ -24,7 +26,8 @@ _SECONDS_PER_ENTRY = 3e-6
 def library(like: Tensor, count: int, shape: tuple[int, ...]) -> Library | None:
     """The kernels, if they are ready and pay for a solve on `count` matrices of `shape`."""
     entries = shape[0] * shape[1]
-    if count < LANES or not 1 < min(shape) <= _LARGEST_ORDER or entries > _MOST_ENTRIES:
+    fits = 1 < min(shape) <= _LARGEST_ORDER and entries <= _MOST_ENTRIES
+    if not fits or count < LANES or count * entries < _FEWEST_ENTRIES:
         return None
     return library_for(like, like.is_complex(), _SECONDS_PER_ENTRY * count * entries)
 

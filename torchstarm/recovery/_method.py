@@ -37,8 +37,8 @@ _LAST_ADVISED = 13
 _ROUGH_GAP = 3e-5
 # Before this iteration τ changes too often for extrapolation to learn anything.
 _FIRST_ACCELERATED = 12
-# A rough or compiled step is so cheap that only a short memory pays, and only in a slow run: one
-# that is this many times above its goal after this iteration, or still running at twice that.
+# A rough or compiled step is so cheap that only a short memory pays, and only later. A rough run
+# must be this many times above its goal after this iteration, or still be going at twice that.
 _SHORT_MEMORY, _SLOW_ERROR, _SLOW_AFTER = 4, 12, 16
 _ACCELERATION_BYTES = 2**31
 # A phase has stalled if its step did not get a tenth shorter in this many checks.
@@ -116,9 +116,9 @@ class Phase(DouglasRachford[Splitting, _State]):
             term = problem.term.with_data(problem.term.Y.to(self.basis.domain.dtype))
             rough = self.batch.splitting(term, self.basis)
         state = _State(run.best, problem, rough, self.shrinker())
-        memory, first = MEMORY, _FIRST_ACCELERATED
+        memory, first = _SHORT_MEMORY if self.is_cheap else MEMORY, _FIRST_ACCELERATED
         if self.is_cheap:
-            memory, first = _SHORT_MEMORY, 2 * _SLOW_AFTER
+            first = _SLOW_AFTER * (1 + self.is_rough)
         memory = min(memory, _ACCELERATION_BYTES // (2 * state.Z.nbytes + 1) - 1)
         state.memory = -int(self.ranks.max(torch.tensor(-memory, device=Z.device)))
         done_before = int(run.iterations.max())
@@ -162,7 +162,7 @@ class Phase(DouglasRachford[Splitting, _State]):
         done, error = solved | (stuck & ~spent) | ~sound, estimate.nan_to_num(1).clamp_max(1)
         codes = torch.where(solved, OPTIMAL, STALLED)
         nearest = float(error.masked_fill(done, 1).min()) / self.goal
-        if state.count >= _SLOW_AFTER and nearest > _SLOW_ERROR:
+        if self.is_rough and state.count >= _SLOW_AFTER and nearest > _SLOW_ERROR:
             state.accelerated_from = 1
         is_unsettled = state.shrink.adapt() or state.count < _SETTLED
         # An exact phase keeps its beat, so that no item's answer depends on the rest of its batch.
