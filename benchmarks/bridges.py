@@ -47,7 +47,7 @@ def row(name: str, n: int, objective: Objective, device: torch.device) -> list[o
     solvers = [
         layer(None, data.device),
         layer(ts.sdp.CvxpylayersSolver(), device),
-        layer(ts.sdp.CvxpylayersSolver(tol=1e-10), device),
+        layer(ts.sdp.CvxpylayersSolver(tol=1e-9), device),
     ]
     cells = compare(*solvers, (data + data.mT) / 2, generator, device)
     return [f"{BATCH} {name} of order {n}", *cells]

@@ -6,10 +6,15 @@ import sys
 import cvxpy as cp
 import numpy as np
 import pytest
+import torch
 
 import torchstarm as ts
 from tests.sdp import cvxpy_models as models
 from torchstarm.sdp._bridges import lazy
+from torchstarm.sdp._bridges.conic.entries import Entries
+from torchstarm.sdp._bridges.conic.judge import Judge
+from torchstarm.sdp._bridges.conic.layout import Cones
+from torchstarm.sdp._bridges.conic.model import Candidate, Model
 
 pytest.importorskip("cvxpy", minversion="1.9")
 standard = pytest.importorskip("cvxpy.tests.solver_test_helpers")
@@ -209,3 +214,23 @@ def test_an_objective_with_no_value_on_the_boundary():
     X, v = cp.Variable((3, 3), symmetric=True), np.array([1.0, -2, 0.5])
     problem = solve(cp.Problem(cp.Minimize(cp.matrix_frac(v, X)), [cp.trace(X) <= 1]))
     assert problem.value == pytest.approx(v @ v, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("x", "z", "s", "is_optimal"),
+    [
+        ([2, 1], [1, 1, -1, 1], [1, 1, 1, -1], True),
+        ([2, 1.01], [1, 1, -1, 1], [1.01, 1, 1, -1], False),  # only the gap is open
+        ([0, 5], [1, 5, 1, 3], [5, 1, -1, -3], False),  # only z's equation for x is broken
+    ],
+)
+def test_a_square_is_judged_though_no_constant_feels_it(x, z, s, is_optimal):
+    """min t subject to (x − 1)² + (x − 3)² ≤ 2·t·1."""
+
+    def row(numbers):
+        return torch.tensor([numbers], dtype=torch.float64)
+
+    R = Entries(torch.tensor([0, 2, 3]), torch.tensor([1, 0, 0]), row([1, 1, 1]), (4, 2))
+    judge = Judge(Model(row([0, 1]), R, row([0, 1, -1, -3]), Cones(0, 0, (4,), ())))
+    errors = judge.errors(Candidate(row(x), row(z), row(s)), 1e-6)
+    assert bool(errors.max() <= 1e-6) == is_optimal

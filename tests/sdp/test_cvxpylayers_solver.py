@@ -77,7 +77,7 @@ def test_values_and_gradients_of_variables_and_duals(model, device):
     @torch.no_grad()
     def loss(sign):
         moved = [values + sign * move for values, move in zip(data, moves, strict=True)]
-        found = layer(*moved, solver_args={"tol": 1e-10})
+        found = layer(*moved, solver_args={"tol": 1e-8})
         return float(
             sum((each * weight).sum() for each, weight in zip(found, weights, strict=True))
         )
@@ -126,3 +126,12 @@ def test_bad_input_is_named():
         layer(torch.full((3,), torch.nan))
     with pytest.raises(TypeError, match="unknown option 'eps'"):
         layer(torch.ones(3), solver_args={"eps": 1e-3})
+
+
+def test_a_projection_has_its_gradient_at_any_scale():
+    x, c = cp.Variable(4), cp.Parameter(4)
+    layer, *_ = layer_of(cp.Problem(cp.Minimize(cp.sum_squares(x - c)), [x >= 0]), [c])
+    points = torch.tensor([[1, -2, 0.5, -1], [1, 2, 0.5, 3]], dtype=torch.float64)
+    points = torch.cat([1e-4 * points, 1e5 * points]).requires_grad_()
+    layer(points)[0].sum().backward()
+    torch.testing.assert_close(points.grad, (points > 0).double(), atol=1e-3, rtol=0)

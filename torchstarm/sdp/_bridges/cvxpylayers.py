@@ -1,5 +1,6 @@
 """Our solver behind `cvxpylayers.torch.CvxpyLayer`."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,8 +77,9 @@ class CvxpylayersSolver(SolverInterface):
         r = values.new_zeros(len(q), pattern.height).index_copy_(1, rows[count:], values[:, count:])
         model = Model(q.detach()[:, :-1].to(wide).contiguous(), R, r, cones_of(dims))
 
-        given = {"polish": self._options.get("method") != "admm" or None}
-        options = options_from(given | self._options | solver_args)
+        options = options_from(self._options | solver_args)
+        if options.polish is None and options.method != "admm":  # as gradients need
+            options = replace(options, polish=True)
         solution = Solution(model, options)
         codes, errors = solution.codes, solution.errors.amax(1)
         self.status = status.decode(codes)

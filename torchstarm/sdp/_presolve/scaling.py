@@ -12,7 +12,7 @@ from torchstarm._iterative.status import STALLED
 from torchstarm.sdp._presolve.reduction import Reduced
 from torchstarm.sdp._program.operator import shared
 from torchstarm.sdp._program.program import Answer, Point, Program
-from torchstarm.sdp._program.sizes import reciprocal, sizes_at
+from torchstarm.sdp._program.sizes import reciprocal, sizes_at, worth_of_squares
 
 # Each pass halves the logarithm of the imbalance, so these undo any that double precision can hold.
 # They end sooner once this many more like the last would still be even.
@@ -86,6 +86,10 @@ def columns_at(program: Program, point: Point) -> Tensor:
     sizes = sizes_at(program, point, 1)
     x, s = sizes.x().nan_to_num(0, 0), sizes.s.nan_to_num(0, 0)
     worth = _typical(x * s)  # stands in for a size that nothing gives
+    if not (is_known := (x * s).any(1, keepdim=True)).all():
+        X, S = program.cone.diagonal(point.x), program.cone.diagonal(point.s)
+        own = torch.maximum(torch.maximum(x, X) * torch.maximum(s, S), worth_of_squares(program, x))
+        worth = torch.where(is_known, worth, or_one(own.mean(1, keepdim=True)))
     x, s = (
         torch.where(x > 0, x, worth * reciprocal(s)),
         torch.where(s > 0, s, worth * reciprocal(x)),

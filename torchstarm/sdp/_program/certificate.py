@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstarm._iterative.items import norm
 from torchstarm.sdp._program.program import Point, Program
-from torchstarm.sdp._program.sizes import sizes_at
+from torchstarm.sdp._program.sizes import sizes_at, worth_of_squares
 
 # A value of 0 has no relative error. It passes once it is below this share of tol times its terms.
 ZERO_VALUE = 1e-3
@@ -76,13 +76,22 @@ def _errors_as_zero(
     """`gap` and `unresolved`, if the value is taken for 0."""
     # The terms of the value may vanish too. Then the least that a coordinate is worth stands in.
     roots = diagonal.nan_to_num(0, 0).sqrt()
-    worth = roots * program.cone.times(program.c.abs(), roots)
+    worth = _least(roots * program.cone.times(program.c.abs(), roots))
+    if worth.isinf().any():  # which would let any value pass for 0
+        worth = worth.where(worth.isfinite(), _least(worth_of_squares(program, roots.square())))
+        worth = worth.where(worth.isfinite(), _least(program.c.abs()) * _least(program.b.abs()))
     terms = _absolute(program.c, point.x)
     size = torch.minimum(terms, _absolute(program.b, point.y))
-    size = torch.maximum(size, worth.masked_fill(worth == 0, math.inf).amin(1))
+    size = torch.maximum(size, worth)
     error, rounding = torch.maximum(residuals.doubt, residuals.value), 4 * program.rounding * terms
     shares = ZERO_VALUE * tol, min(max(_ZERO_AIM * tol, _SMALLEST_AIM), ZERO_VALUE * tol)
     return [tol * error / torch.maximum(share * size, rounding) for share in shares]
+
+
+def _least(sizes: Tensor) -> Tensor:
+    """Of those that are not zero; infinite if there are none."""
+    sizes = torch.nn.functional.pad(sizes, (0, 1))
+    return sizes.masked_fill(sizes == 0, math.inf).amin(1)
 
 
 def _largest(numbers: Sequence[Tensor]) -> Tensor:

@@ -59,6 +59,15 @@ def felt_from(squares: Operator, rows: Tensor, X: Tensor | None = None) -> Tenso
     return 1 / (alone + cone.times(weights, X))
 
 
+def worth_of_squares(program: Program, X: Tensor) -> Tensor:
+    """What a coordinate is worth where its own cost offsets its cross terms with the diagonal X.
+
+    No equation feels one that only bounds a square, as t does in [[t, w], [w, 1]] ⪰ 0.
+    """
+    cone, c = program.cone, program.c
+    return cone.times(c.square(), X) * reciprocal(cone.diagonal(c).abs())
+
+
 def reciprocal(values: Tensor) -> Tensor:
     """1/v, but zero for zero."""
     return torch.where(values > 0, 1 / values, 0)

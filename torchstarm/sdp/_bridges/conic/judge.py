@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchstarm._iterative.items import or_one
 from torchstarm._iterative.status import INFEASIBLE, STALLED, UNBOUNDED
 from torchstarm.sdp._bridges.conic import entries
 from torchstarm.sdp._bridges.conic.layout import Layout
@@ -36,8 +37,18 @@ class Judge:
     def errors(self, candidate: Candidate, tol: float) -> Tensor:
         """`(items, 3)`: the model's primal residual, its dual residual and the gap."""
         point = self._as_point(candidate)
-        errors = errors_at(self._program, point, residuals_at(self._program, point), tol)
-        return torch.stack([errors.dual, errors.primal, errors.gap], 1)
+        program, squares = self._program, self._program.A.squared()
+        residuals = residuals_at(program, point)
+        errors = errors_at(program, point, residuals, tol)
+        # An equation that no constant feels has an infinite size there. Here it has the largest
+        # constant's, much as the methods' own test of the norms gives it.
+        lengths = or_one(squares.row_sums().sqrt())
+        terms = squares.apply(point.x**2).sqrt(), squares.adjoint(point.y**2).sqrt()
+        dual = _beside_largest(residuals.primal / lengths, program.b / lengths, terms[0] / lengths)
+        primal = _beside_largest(residuals.dual, program.c, terms[1])
+        return torch.stack(
+            [errors.dual.maximum(primal), errors.primal.maximum(dual), errors.gap], 1
+        )
 
     def proof(self, ray: Candidate) -> Tensor:
         """`INFEASIBLE` for a ray z, `UNBOUNDED` for a ray x, and otherwise `STALLED`."""
@@ -57,3 +68,8 @@ class Judge:
         return Point(
             self._layout.embedded(z), x, self._layout.embedded(pad(s, (2 * self._zero, 0)))
         )
+
+
+def _beside_largest(misses: Tensor, constants: Tensor, terms: Tensor) -> Tensor:
+    sizes = torch.maximum(constants.abs().amax(1, keepdim=True), terms)
+    return (misses.abs() / or_one(sizes)).amax(1).nan_to_num(torch.inf, torch.inf)

@@ -32,8 +32,10 @@ _PLAINLY_SMALLER = 0.75
 # The dearer form gets a turn if it has at most this many constraints, or this many times as many.
 _SMALL, _AFFORDABLE = 1500, 2
 # Elimination changes the sizes that errors are relative to. So a form is solved to the first share
-# of tol, unless polishing gives that margin, and to the second if the model is not then solved.
+# of tol, and to the second if the model is not then solved.
 _MARGIN, _TIGHTER = 0.1, 1e-3
+# Below this a margin would cost more solves, and more polished points, than it saves.
+_NO_MARGIN = 1e-9
 
 
 class Turn(NamedTuple):
@@ -73,7 +75,7 @@ class Solution:
         self.codes = torch.full_like(self.errors[:, 0], STALLED, dtype=torch.long)
         self.iterations, self._sources = torch.zeros_like(self.codes), torch.zeros_like(self.codes)
 
-        tol = options.tol * (1 if options.polish else _MARGIN)
+        tol = max(options.tol * _MARGIN, min(options.tol, _NO_MARGIN))
         forms = _forms_to_try(self._model)
         if options.warm_start is not None and options.warm_start.form.is_primal == forms[0]:
             self._take_turn(self._unsettled(), forms[0], tol, options.warm_start.found[:3])
