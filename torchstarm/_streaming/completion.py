@@ -25,7 +25,7 @@ from torchstarm.recovery._models import Model
 from torchstarm.recovery._results import Certificate
 from torchstarm.transforms._transform import TransformLike, open_domain
 
-# Copies of its state, in double, that the solver holds at its peak; 16 are the acceleration's.
+# Copies of its state, in double, that the solver holds at its peak; 18 are the acceleration's.
 _SOLVER_COPIES = 48
 
 
