@@ -19,6 +19,9 @@ os.environ.setdefault("TORCHSTARM_COMPILED", "0")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers already fill the cores
 
+# These have no examples, and cannot be imported beside the oldest cvxpy that we support.
+collect_ignore_glob = ["torchstarm/sdp/_bridges/cvxpy*.py"]
+
 DEVICES = ["cpu"]
 if torch.cuda.is_available():
     DEVICES.append("cuda")
