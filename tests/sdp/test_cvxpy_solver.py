@@ -54,7 +54,7 @@ def test_cvxpys_own_tests(name):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # Clarabel's
 @pytest.mark.parametrize("seed", slow_beyond(1, range(3)))
-@pytest.mark.parametrize("model", models.ORDINARY)
+@pytest.mark.parametrize("model", slow_beyond(11, models.ORDINARY))
 def test_ordinary_models_agree_with_clarabel(model, seed):
     ours, theirs = (model(np.random.default_rng(seed)) for _ in range(2))
     theirs.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-10)
