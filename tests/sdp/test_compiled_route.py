@@ -1,7 +1,6 @@
 """Whole solves through the compiled kernels: against the torch path, and against known answers."""
 
 import signal
-import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -186,14 +185,12 @@ def test_threads_get_the_answers_of_one(compiled, two_threads):
 
 
 def test_ctrl_c_ends_a_solve_between_calls_of_the_kernel(compiled, monkeypatch):
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread gets signals")
     data, run = batch_of(24, 4, 1, 3), Library.run
 
     def interrupted(library, name, *arguments):
         result = run(library, name, *arguments)
         if name == "follow_path":
-            signal.raise_signal(signal.SIGINT)
+            signal.default_int_handler(signal.SIGINT, None)
         return result
 
     with monkeypatch.context() as patch:

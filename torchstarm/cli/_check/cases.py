@@ -96,6 +96,29 @@ def _completion_layer(backend: str, n: int) -> Problem:
     return Problem([known.tensor(matrices), known.dct(n3)], ours, definition)
 
 
+def _unrolled_layer() -> Problem:
+    """It has no closed form, so its own answer in double precision on the CPU stands in."""
+    seen = torch.from_numpy(np.random.default_rng(0).random((2, 8, 8, 4)) < 0.5)
+
+    def ours(Y: Tensor) -> Tensor:
+        layer = ts.nn.UnrolledCompletion("dct", steps=3, device=Y.device, dtype=Y.dtype)
+        return layer(Y, seen.to(Y.device))
+
+    return Problem([gaussian(*seen.shape)], ours, lambda Y: ours(torch.tensor(Y)).detach().numpy())
+
+
+def _max_cut() -> Problem:
+    """With a unit diagonal, the X that suits C = vvᵀ best has the signs of C."""
+    v = gaussian(24, 1)
+
+    def ours(C: Tensor) -> Tensor:
+        A = torch.eye(len(C), dtype=C.dtype, device=C.device).diag_embed()
+        problem = ts.sdp.BlockProblem([len(C)], [C], [A.to_sparse()], C.new_ones(len(C)))
+        return ts.sdp.solve_blocks(problem, method="low_rank", tol=_SDP_TOL).X[0]
+
+    return Problem([v @ v.T], ours, np.sign)
+
+
 def _unit_traces(solve: Callable[[Tensor, Tensor, Tensor], Tensor], count: int) -> Problem:
     """max ⟨C, X⟩ where each transformed slice of X has trace 1."""
     n, n3 = 6, 4
@@ -189,6 +212,7 @@ CASES = {
     "sdp.solve, ADMM, polynomial": _solver(_sdp, method="admm", kernel="polynomial"),
     "sdp.solve, SCS": _solver(_sdp, method="scs"),
     "sdp.solve_blocks, sparse": _solver(_sparse_sdp),
+    "sdp.solve_blocks, low rank": _solver(_max_cut),
     "sos.lower_bound": Case(
         _sum_of_squares, 1e-5, backward=False, dtypes=(torch.float64,), is_cpu_only=True
     ),
@@ -199,6 +223,7 @@ CASES = {
     "nn.Completion, cvxpylayers": Case(
         partial(_completion_layer, "cvxpylayers", 4), 1e-2, dtypes=_SINGLE
     ),
+    "nn.UnrolledCompletion": Case(_unrolled_layer),
     "nn.SDP": Case(partial(_sdp_layer, "native"), 1e-3),
     "nn.SDP, cvxpylayers": Case(partial(_sdp_layer, "cvxpylayers"), 1e-2, dtypes=_SINGLE),
     **{
