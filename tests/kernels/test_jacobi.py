@@ -68,4 +68,4 @@ def test_a_completion_has_the_optimum_of_the_torch_path(compiled, M, keywords):
     assert set(compiled) == {"shrink"}
     assert result.converged.all()
     assert_close(result.objective, expected.objective, 2e-8)
-    assert ts.complete(Y, mask, M, tol=1e-6, warm_start=result, **keywords).iterations.max() == 1
+    assert ts.complete(Y, mask, M, tol=1e-6, warm_start=result, **keywords).iterations.max() <= 2

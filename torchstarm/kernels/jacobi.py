@@ -48,10 +48,10 @@ class Jacobi:
         if self._turns is None:
             self._turns = torch.eye(order, dtype=A.dtype, device=A.device).repeat(*batch, 1, 1)
         taus = _wide(tau.expand(batch))
-        shrunk, self._ranks = torch.empty_like(A), torch.empty_like(taus)
+        shrunk, ranks = torch.empty_like(A), torch.empty_like(taus)
         given = batch.numel(), *A.shape[-2:], self._sweeps, A, taus
-        self._kernels.run("shrink", *given, self._turns, shrunk, self._ranks)
-        self._sweeps = 1
+        self._kernels.run("shrink", *given, self._turns, shrunk, ranks)
+        self._sweeps, self._ranks = 1, ranks.to(tau.dtype)
         return shrunk.to(matrices.dtype)
 
     def effective_ranks(self) -> Tensor | None:

@@ -22,6 +22,7 @@ from torchstarm.kernels import (
     spectral,
     threads,
 )
+from torchstarm.kernels.compiled.library import Library
 from torchstarm.kernels.subspace import Subspace
 
 KERNELS = ("auto", "exact", "subspace", "polynomial")
@@ -65,16 +66,15 @@ class Shrinker(Protocol):
         return False
 
 
-def compiled_shrinker(
-    like: Tensor, count: int, shape: tuple[int, ...], is_warm: bool
-) -> Callable[[], Shrinker] | None:
-    """Makes exact shrinkers for a solve on `count` matrices, if the kernels are ready and pay."""
-    kernels = jacobi.library(like, count, shape)
-    return partial(_InParts, partial(jacobi.Jacobi, kernels, is_warm)) if kernels else None
+def shrinker(
+    path: str, tol: float, is_warm: bool = False, kernels: Library | None = None
+) -> Shrinker:
+    """`is_warm` says that the first matrices are near a solution, which must not be lost.
 
-
-def shrinker(path: str, tol: float, is_warm: bool = False) -> Shrinker:
-    """`is_warm` says that the first matrices are near a solution, which must not be lost."""
+    Compiled `kernels` take the place of any path.
+    """
+    if kernels:
+        return _InParts(partial(jacobi.Jacobi, kernels, starts_exactly=is_warm))
     if path == "subspace":
         return _InParts(partial(Subspace, starts_exactly=is_warm))
     return _InParts(_Polynomial if path == "polynomial" else partial(_Exact, tol))

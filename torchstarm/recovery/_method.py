@@ -1,8 +1,6 @@
 """The method for every model: Douglas–Rachford steps, until a duality gap is certified."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -16,7 +14,8 @@ from torchstarm._iterative.loop import Run, Verdict
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.patience import Patience
 from torchstarm._iterative.status import OPTIMAL, STALLED
-from torchstarm.kernels import paths, precision
+from torchstarm.kernels import jacobi, paths, precision
+from torchstarm.kernels.compiled.library import Library
 from torchstarm.recovery._finish import Finish
 from torchstarm.recovery._freedom import Freedom
 from torchstarm.recovery._layout import Batch
@@ -93,17 +92,19 @@ class _State(Iterate):
 
 
 class Phase(DouglasRachford[Splitting, _State]):
-    """The iteration on one kernel path. A rough one covers most of the way, and then stalls."""
+    """The iteration on one kernel path. A rough one covers most of the way, and then stalls.
 
+    Attributes:
+        kernels: compiled ones, which then shrink in place of the path's own routine.
+    """
+
+    kernels: Library | None = None
     max_iter = MAX_ITER_DEFAULT
     # Towards 2 it helps on noisy data and starts to oscillate on exactly low rank.
     relaxation = 1.75
 
-    def __init__(
-        self, batch: Batch, path: str, shrinker: Callable[[], paths.Shrinker], tol: float
-    ) -> None:
-        self.batch, self.shrinker, self.tol = batch, shrinker, tol
-        self.is_rough, self.is_cheap = path not in ("exact", "compiled"), path != "exact"
+    def __init__(self, batch: Batch, path: str, tol: float) -> None:
+        self.batch, self.path, self.is_rough, self.tol = batch, path, path != "exact", tol
         dtype = precision.fastest if self.is_rough else precision.widest
         self.basis = batch.basis(dtype(batch.Y.dtype, batch.Y.device))
         self.ranks = self.basis.ranks
@@ -115,13 +116,13 @@ class Phase(DouglasRachford[Splitting, _State]):
         if self.is_rough:
             term = problem.term.with_data(problem.term.Y.to(self.basis.domain.dtype))
             rough = self.batch.splitting(term, self.basis)
-        state = _State(run.best, problem, rough, self.shrinker())
-        memory, first = _SHORT_MEMORY if self.is_cheap else MEMORY, _FIRST_ACCELERATED
-        if self.is_cheap:
-            first = _SLOW_AFTER * (1 + self.is_rough)
+        done_before = int(run.iterations.max())
+        shrink = paths.shrinker(self.path, self.tol, is_warm or done_before > 0, self.kernels)
+        state, memory, first = _State(run.best, problem, rough, shrink), MEMORY, _FIRST_ACCELERATED
+        if self.is_rough or self.kernels:
+            memory, first = _SHORT_MEMORY, _SLOW_AFTER * (1 + self.is_rough)
         memory = min(memory, _ACCELERATION_BYTES // (2 * state.Z.nbytes + 1) - 1)
         state.memory = -int(self.ranks.max(torch.tensor(-memory, device=Z.device)))
-        done_before = int(run.iterations.max())
         state.accelerated_from = 1 if is_warm else first - done_before
         is_fresh = not (is_warm or done_before)
         if is_fresh and problem.term.keeps_observed and not self.batch.model.smooth:
@@ -206,19 +207,17 @@ class Phase(DouglasRachford[Splitting, _State]):
 
 def choose_phases(batch: Batch, options: Options) -> list[Phase]:
     """The exact phase, after a rough one where that can run and pays."""
-    Y, tol, is_warm = batch.Y, options.tol, batch.W is not None
-    exact = Phase(batch, "exact", partial(paths.shrinker, "exact", tol), tol)
-    if options.kernel == "auto" and exact.ranks.count == 1:
-        domain = exact.basis.domain
-        like = Y.new_empty(0, dtype=domain.dtype if domain.has_real_matrix else torch.complex128)
-        count = len(Y) * domain.count
-        if compiled := paths.compiled_shrinker(like, count, Y.shape[1:3], is_warm):
-            return [Phase(batch, "compiled", compiled, tol)]
-    path = paths.choose(options.kernel, Y.device, min(Y.shape[1:3]))
-    if path == "exact":
-        return [exact]
-    if not batch.is_isometric:
+    path = paths.choose(options.kernel, batch.Y.device, min(batch.Y.shape[1:3]))
+    if path != "exact" and not batch.is_isometric:
         # Such an M is met through KᴴK, whose conditioning is too much for single precision.
         options.warn_unused("kernel", "M is not row-orthogonal, so every step must be exact")
-        return [exact]
-    return [Phase(batch, path, partial(paths.shrinker, path, tol, is_warm), tol), exact]
+        path = "exact"
+    phases = [Phase(batch, each, options.tol) for each in dict.fromkeys([path, "exact"])]
+    # Ranks could differ in whether their kernels are ready, and must take the same steps.
+    if options.kernel == "auto" and phases[-1].ranks.count == 1:
+        domain, Y = phases[-1].basis.domain, batch.Y
+        like = Y.new_empty(0, dtype=domain.dtype if domain.has_real_matrix else torch.complex64)
+        kernels = jacobi.library(like, len(Y) * domain.count, Y.shape[1:3])
+        for phase in phases:
+            phase.kernels = kernels
+    return phases
