@@ -7,7 +7,7 @@ from torch.autograd import gradcheck
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.reference import DTYPES, assert_close, numpy, random
-from torchstarm.kernels import polynomial, spectral
+from torchstarm.kernels import paths, polynomial, spectral
 
 DOUBLES = [torch.float64, torch.complex128]
 
@@ -132,3 +132,13 @@ def test_squaring_bounds_the_lowest_eigenvalue_closely(shift, dtype, device):
     excess = exact - polynomial.lowest_eigenvalues(matrices).cpu().numpy()
     assert excess.min() >= 0
     assert (excess <= 3e-4 * torch.linalg.matrix_norm(matrices).cpu().numpy() + 1e-30).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("top", [1, 1e4, 1e9])
+def test_a_large_eigenvalue_does_not_hide_the_lowest_of_many_blocks(top, dtype):
+    bases = torch.linalg.qr(random(128, 8, 8, dtype=dtype))[0]
+    values = torch.tensor([-1, -0.5, 0, 0, 0.5, top / 2, top, top], dtype=torch.float64)
+    found = paths.lowest_eigenvalues(bases * values @ bases.mH)
+    assert found.dtype == torch.float64
+    assert -1 - 1e-4 * top <= found.min() <= found.max() <= -1 + 1e-5

@@ -159,33 +159,39 @@ def iterate(
         return run
     is_all = len(index) == len(run.codes)
     state = method.init(*((problem, run) if is_all else (problem.select(index), run.select(index))))
-    counts, wait = run.iterations[index], method.first_check
-    ends = (counts + min(limit or options.max_iter or method.max_iter, total)).clamp_max(total)
+    starts, wait, taken = run.iterations[index], method.first_check, 0
+    budgets = (total - starts).clamp_max(min(limit or options.max_iter or method.max_iter, total))
+    # All items step together, so the host can count for them without asking the device.
+    latest, least = torch.stack([starts.max(), budgets.min()]).tolist()
 
     while True:
-        state, taken = _steps(
-            method, state, wait, 1 if late else int((ends - counts).min()), options
-        )
-        counts, late = counts + taken, is_late()
-        spent = (counts >= ends) | late
+        state, more = _steps(method, state, wait, 1 if late else least - taken, options)
+        taken, late = taken + more, is_late()
+        spent = budgets <= (_ENDLESS if late else taken)
         verdict = method.check(state, spent)
-        wait, worst = verdict.wait, float(verdict.error.max())
-        run.checks.append((int(counts.max()), worst))
+        wait, leaves, codes = verdict.wait, verdict.done, verdict.codes
+        if verdict.can_stop and (late or taken >= least):
+            codes = codes.masked_fill(~leaves & (codes == STALLED), MAX_ITER)
+            leaves = leaves | spent
+        errors, is_leaving = torch.stack([verdict.error, leaves]).tolist()
+        worst = math.nan if any(map(math.isnan, errors)) else max(errors)
+        run.checks.append((latest + taken, worst))
         if progress is not None:
             progress.report(worst)
 
-        if (leaves := verdict.done | (spent & verdict.can_stop)).any():
-            codes = verdict.codes.masked_fill(~verdict.done & (verdict.codes == STALLED), MAX_ITER)
-            gone, running = leaves.nonzero()[:, 0], (~leaves).nonzero()[:, 0]
-            wholes, parts = (*run.best, run.codes, run.iterations), (*state.best, codes, counts)
+        if any(is_leaving):
+            staying, order = is_leaving.count(0), leaves.argsort(stable=True)
+            running, gone = order[:staying], order[staying:] if staying else slice(None)
+            wholes = (*run.best, run.codes, run.iterations)
             places = index[gone]
-            for whole, part in zip(wholes, parts, strict=True):
+            for whole, part in zip(wholes, (*state.best, codes, starts + taken), strict=True):
                 if part is not whole:
                     whole[places] = take(part, gone)
-            if not len(running):
+            if not staying:
                 return run
             state = state.select(running)
-            index, counts, ends = index[running], counts[running], ends[running]
+            index, starts, budgets = index[running], starts[running], budgets[running]
+            latest, least = torch.stack([starts.max(), budgets.min()]).tolist()
         method.prepare(state)
 
 

@@ -31,6 +31,10 @@ KERNELS = ("auto", "exact", "subspace", "polynomial")
 _SMALLEST_SUBSPACE = 12
 # On the CPU, products beat `eigh` up to this order, given enough entries to pay for the many calls.
 _LARGEST_POLYNOMIAL, _FEWEST_POLYNOMIAL = 64, 4096
+# Up to this order `eigvalsh` is about as quick there, and is one operator instead of thirty.
+_QUICK_VALUES = 10
+# In single precision it errs by less than this share of the largest eigenvalue.
+_SINGLE_ROUNDING = 1e-6
 # cuSOLVER factorises larger matrices one at a time: svd always, and eigh before torch 2.12.
 _LARGEST_BATCHED = 32
 # The small eigenvalues of an n×n Gram matrix err by less than this times ε·σ₁²/√n.
@@ -93,12 +97,18 @@ def project_psd(matrices: Tensor, kernel: str) -> Tensor:
 
 
 def lowest_eigenvalues(matrices: Tensor) -> Tensor:
-    """Of Hermitian matrices, or lower bounds that are within about 1e-4 of their norms."""
+    """Of Hermitian matrices: at most about 1e-4 of their norms below, or 1e-6 of them above."""
     if matrices.shape[-1] == 1:
         return matrices.real[..., 0, 0]
-    if _products_win(matrices):
-        return polynomial.lowest_eigenvalues(matrices)
-    return decompositions.eigvalsh(matrices.nan_to_num(0, 0, 0))[..., 0]
+    if not _products_win(matrices):
+        return decompositions.eigvalsh(matrices.nan_to_num(0, 0, 0))[..., 0]
+    # Without its vectors LAPACK keeps up longer, and small complex products are slow.
+    if matrices.is_cpu and (matrices.is_complex() or matrices.shape[-1] <= _QUICK_VALUES):
+        single = matrices.to(precision.fastest(matrices.dtype, matrices.device))
+        values = decompositions.eigvalsh(single.nan_to_num(0, 0, 0))
+        lowest = values[..., 0].sub(values[..., -1], alpha=_SINGLE_ROUNDING)
+        return lowest.to(precision.real_of(matrices.dtype))
+    return polynomial.lowest_eigenvalues(matrices)
 
 
 def _products_win(matrices: Tensor) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative import status
-from torchstarm._iterative.items import dot, or_one
+from torchstarm._iterative.items import or_one
 from torchstarm._iterative.loop import Run
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Approach, Progress
@@ -16,7 +16,7 @@ from torchstarm._iterative.status import INFEASIBLE, MAX_ITER, OPTIMAL, STALLED,
 from torchstarm.kernels import precision
 from torchstarm.sdp._methods.plan import check_options, run_methods
 from torchstarm.sdp._presolve import presolve
-from torchstarm.sdp._program.certificate import errors_at, residuals_at
+from torchstarm.sdp._program.certificate import errors_at, inner, residuals_at
 from torchstarm.sdp._program.program import Answer, Point, Program
 from torchstarm.sdp._result import encoded
 
@@ -125,17 +125,17 @@ def _certify(program: Program, run: Run[Answer], tol: float) -> tuple[Tensor, Te
 
     Also returns where the reduced program was solved, but too loosely: blocks' values can cancel.
     """
-    best = run.best
+    best, is_ray = run.best, run.best.is_ray
     errors = torch.stack(
         errors_at(program, best.point, residuals_at(program, best.point), tol)[:3], 1
     )
-    meets = (errors.amax(1) <= tol) & (best.error <= tol) & ~best.is_ray
+    meets = (errors.amax(1) <= tol) & (best.error <= tol) & ~is_ray
     is_loose = (run.codes == OPTIMAL) & ~meets
     run.codes = run.codes.masked_fill(is_loose, STALLED).masked_fill(meets, OPTIMAL)
     # A ray has one residual, that of its own side.
     sides = torch.stack([run.codes == UNBOUNDED, run.codes == INFEASIBLE, run.codes < 0], 1)
     of_rays = torch.where(sides, best.error[:, None], math.inf)
-    return torch.where(best.is_ray[:, None], of_rays, errors), is_loose
+    return torch.where(is_ray[:, None], of_rays, errors), is_loose
 
 
 def _aims(program: Program, options: Options, wants_accuracy: bool) -> Options:
@@ -155,8 +155,8 @@ def _report(program: Program, run: Run[Answer], errors: Tensor, method: str) -> 
         run.codes == INFEASIBLE,
         run.codes == UNBOUNDED,
     )
-    value = dot(program.c, x)
-    gain, loss = or_one(value * unbounded), or_one(-dot(program.b, y) * infeasible)
+    value = inner(program.c, x)
+    gain, loss = or_one(value * unbounded), or_one(-inner(program.b, y) * infeasible)
     point = x / gain[:, None], y / loss[:, None], s / loss[:, None]
     value = value.masked_fill(infeasible, -math.inf).masked_fill(unbounded, math.inf)
     counts = run.codes, run.iterations, run.history()

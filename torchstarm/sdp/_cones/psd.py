@@ -26,20 +26,22 @@ class PSD(Cone):
 class _Factors(Scaling):
     """The Cholesky factors of X and S, and their inverses."""
 
-    per_item = (*Scaling.per_item, "_lower", "_inverses", "_half_inverse")
+    per_item = (*Scaling.per_item, "_lower", "_inverses", "_inverse")
 
     def __init__(self, cone: Cone, x: Tensor, s: Tensor) -> None:
         self.x, self._blocks = x, cone.blocks
         self._lower, self._inverses, failed = small.cholesky_with_inverse(self._paired(x, s))
         self.failed = failed.flatten(1).any(1)
-        inverse = (right := self._inverses[:, 1].contiguous()).mH @ right
-        self.inverse, self._half_inverse = as_rows(inverse), inverse / 2
+        self._inverse = (right := self._inverses[:, 1].contiguous()).mH @ right
+        self.inverse = as_rows(self._inverse)
 
     def factors(self) -> tuple[Tensor, Tensor]:
         return self._lower[:, 0].mH, self._inverses[:, 1]
 
     def times_inverse(self, x: Tensor, s: Tensor) -> Tensor:
-        half = self._blocks(x) @ self._blocks(s) @ self._half_inverse
+        product = self._blocks(x) @ self._blocks(s)
+        left, right = product.flatten(0, 1), self._inverse.flatten(0, 1)
+        half = torch.baddbmm(left, left, right, beta=0, alpha=0.5).view_as(product)
         return as_rows(half + half.mH)
 
     def lowest_rates(self, dx: Tensor, ds: Tensor) -> Tensor:

@@ -38,12 +38,28 @@ def offer(
     residuals = residuals_at(program, point)
     error = rough_error(residuals)
     error = error if is_outside is None else error.masked_fill(is_outside, math.inf)
-    is_final, proof = error <= tol, best.proof
-    is_better = (proof == STALLED) & (error < best.error)
-    if is_final.any():
-        errors = errors_at(program, point, residuals, tol, is_final)
-        meets = is_final & (errors.worst() <= tol)
-        is_final, is_better = meets & (errors.unresolved <= tol), is_better | meets
-        proof = proof.masked_fill(meets, OPTIMAL)
-    best = best.improved(is_better, point, error, proof)
+    if not (is_near := error <= tol).any():
+        return Offer(keep_better(best, point, error), residuals, error, is_near)
+    best, is_final = keep_proved(program, best, point, residuals, error, tol)
     return Offer(best, residuals, error, is_final)
+
+
+def keep_better(best: Answer, point: Point, error: Tensor) -> Answer:
+    """All that there is to do while no rough `error` is within the tolerance."""
+    return best.improved(_is_better(best, error), point, error, best.proof)
+
+
+def keep_proved(
+    program: Program, best: Answer, point: Point, residuals: Residuals, error: Tensor, tol: float
+) -> tuple[Answer, Tensor]:
+    """Keep the point where it is better or passes the full test, and say where it is final."""
+    is_near = error <= tol
+    errors = errors_at(program, point, residuals, tol, is_near)
+    meets = is_near & (errors.worst() <= tol)
+    proof = best.proof.masked_fill(meets, OPTIMAL)
+    best = best.improved(_is_better(best, error) | meets, point, error, proof)
+    return best, meets & (errors.unresolved <= tol)
+
+
+def _is_better(best: Answer, error: Tensor) -> Tensor:
+    return (best.proof == STALLED) & (error < best.error)

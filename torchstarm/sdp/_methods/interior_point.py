@@ -6,6 +6,7 @@ with the corrector of Mehrotra, SIAM J. Optimization 2 (1992).
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,17 +20,18 @@ from torchstarm.kernels import precision
 from torchstarm.kernels.compiled.programs import Batch, Rules
 from torchstarm.sdp._cones.product import Scalings
 from torchstarm.sdp._methods import rays, start
-from torchstarm.sdp._methods.candidates import offer
+from torchstarm.sdp._methods.candidates import keep_better, keep_proved, offer, rough_error
 from torchstarm.sdp._methods.solver import OVERHEAD, Solver, cubes
 from torchstarm.sdp._program import newton
-from torchstarm.sdp._program.certificate import ZERO_VALUE
+from torchstarm.sdp._program.certificate import ZERO_VALUE, Residuals, inner, residuals_at
 from torchstarm.sdp._program.normal import Factor
 from torchstarm.sdp._program.operator import Operator
 from torchstarm.sdp._program.program import Answer, Point, Program
 
 # Steps go this share of the way to the cone's boundary: more when they are long, so well centred.
 _SHORTEST_SHARE, _LONGEST_SHARE = 0.9, 0.99
-_PATIENCE = 12
+# Progress is judged at every so many checks. An item may go this many judgements without any.
+_JUDGED_EVERY, _PATIENCE = 4, 3
 # The iterations that most problems take, and the most that are compiled: those have no patience.
 _USUAL_ITERATIONS, _COMPILED_ITERATIONS = 10, 40
 # The Schur complement is formed in single precision until the error or a pivot falls below these.
@@ -58,11 +60,22 @@ class _State(State):
     complementarity: Tensor
     schur: Factor = None  # type: ignore[assignment]
     before: Point | None = None
-    refinements, is_dual_feasible = 0, False
+    checks, refinements, is_dual_feasible = 0, 0, False
 
     def __init__(self, program: Program, best: Answer, point: Point, is_single: bool) -> None:
         self.program, self.best, self.point, self.is_single = program, best, point, is_single
         self.patience = Patience(best.error)
+
+
+class _Survey(NamedTuple):
+    """The residuals and rough errors of the iterates, and what the host must know of them."""
+
+    residuals: Residuals
+    error: Tensor
+    least_error: float
+    is_dual_feasible: bool
+    has_ray: bool
+    has_failed: bool
 
 
 class InteriorPoint(Solver[_State]):
@@ -104,25 +117,33 @@ class InteriorPoint(Solver[_State]):
         return state
 
     def check(self, state: _State, spent: Tensor) -> Verdict:
-        _step_back_into_the_cone(state)
+        survey = _survey_inside_the_cone(state)
         program, point, tol = state.program, state.point, self.options.tol
-        failed = state.scalings.failed
-        best, residuals, error, is_final = offer(program, state.best, point, tol, failed)
-        if rays.looks_like_a_ray(program, residuals).any():
+        residuals, error, aim = survey.residuals, survey.error, self._aim(point.x.dtype)
+        state.primal, state.dual = residuals.primal, residuals.dual
+        state.complementarity = inner(point.x, point.s)[:, None]
+        state.is_single &= survey.least_error > _SINGLE_ERROR
+        state.is_dual_feasible = survey.is_dual_feasible
+        state.before, state.checks = None, state.checks + 1
+
+        done = state.scalings.failed
+        if survey.has_failed:
+            error = error.masked_fill(done, math.inf)
+        if state.checks % _JUDGED_EVERY == 0:
+            # The gap is relative, and stands still while both values fall; these three do not.
+            merit = (residuals.norms + aim).prod(0) * state.complementarity[:, 0]
+            done = done | (state.patience.idle_checks(merit) >= _PATIENCE)
+        if survey.least_error > tol:
+            best = keep_better(state.best, point, error)
+        else:
+            best, is_final = keep_proved(program, state.best, point, residuals, error, tol)
+            done = done | (is_final & (error <= aim))
+        if survey.has_ray:
             best = rays.offer_drift(program, best, point.x, point.y, tol)
             best = rays.offer_ray(program, best, point, tol)
-        state.best, state.primal, state.dual = best, residuals.primal, residuals.dual
-        state.complementarity = (point.x * point.s).sum(1, keepdim=True)
-        least, dual = torch.stack([error.min(), residuals.norms[1].max()]).tolist()
-        state.is_single &= least > _SINGLE_ERROR
-        state.is_dual_feasible = dual < _NOISE * precision.epsilon(error.dtype)
-
-        aim = self._aim(error.dtype)
-        # The gap is relative, and stands still while both values fall; these three do not.
-        primal, dual = residuals.norms
-        merit = (primal + aim) * (dual + aim) * state.complementarity[:, 0]
-        is_stuck = failed | (state.patience.idle_checks(merit) > _PATIENCE)
-        return Verdict(error, best.proof, (is_final & (error <= aim)) | best.is_ray | is_stuck)
+            done = done | best.is_ray
+        state.best = best
+        return Verdict(error, best.proof, done)
 
     def prepare(self, state: _State) -> None:
         program = state.program
@@ -134,40 +155,40 @@ class InteriorPoint(Solver[_State]):
         state.refinements = _REFINEMENTS if pivot < _SINGULAR_PIVOT else int(pivot < _REFINED_PIVOT)
 
     def step(self, state: _State, allowed: int) -> _State:
-        A, point, scalings = state.program.A, state.point, state.scalings
+        A, b, point, scalings = state.program.A, state.program.b, state.point, state.scalings
         primal, dual, complementarity = state.primal, state.dual, state.complementarity
+        opposite = -point.x
 
         def correction(excess: Tensor) -> Point:
             """The dy that takes this `excess` off A·dX, with dS = Aᵀdy and dX = −X·dS·S⁻¹."""
             dy = state.schur.solve(excess)
             ds = A.adjoint(dy)
-            return Point(-scalings.times_inverse(point.x, ds), dy, ds)
+            return Point(scalings.times_inverse(opposite, ds), dy, ds)
 
-        def towards(move: Point) -> Point:
-            return Point(*map(torch.add, move, correction(A.apply(move.x) - primal)))
-
-        def lengths_of(move: Point, share: Tensor) -> Tensor:
-            """For X and for S: this share of the way to the cone's boundary, and at most 1."""
-            return share / torch.maximum(-scalings.lowest_rates(move.x, move.s), share)
-
-        plain = (
-            -point.x if state.is_dual_feasible else scalings.times_inverse(point.x, dual) - point.x
-        )
-        predictor = towards(Point(plain, 0 * point.y, -dual))
-        lengths = lengths_of(predictor, primal.new_ones(()))
+        # The predictor's dX is −X, which leaves an excess of −b, and what dS adds to that.
+        if state.is_dual_feasible:
+            plain, excess = opposite, -b
+        else:
+            pull = scalings.times_inverse(point.x, dual)
+            plain, excess = opposite + pull, A.apply(pull) - b
+        dx, dy, ds = correction(excess)
+        dx, ds = dx + plain, ds - dual
+        lengths = torch.div(-1, scalings.lowest_rates(dx, ds).clamp_max(-1))
         (x_length, s_length), shortest = lengths.split(1, 1), lengths.amin(1, keepdim=True)
-        ahead = point.x.addcmul(x_length, predictor.x) * point.s.addcmul(s_length, predictor.s)
-        reduction = (ahead.sum(1, keepdim=True) / complementarity).clamp(0, 1)
+        ahead = inner(point.x.addcmul(x_length, dx), point.s.addcmul(s_length, ds))
+        reduction = (ahead[:, None] / complementarity).clamp(0, 1)
         target = reduction ** (3 * shortest**2).clamp_min(1) * complementarity
 
-        centred = predictor.x - scalings.times_inverse(predictor.x, predictor.s)
-        centred.addcmul_(target, scalings.inverse(), value=1 / A.cone.order)
-        corrector = towards(predictor._replace(x=centred))
+        dx = dx - scalings.times_inverse(dx, ds)
+        dx.addcmul_(target, scalings.inverse(), value=1 / A.cone.order)
+        move = Point(*map(torch.add, (dx, dy, ds), correction(A.apply(dx) - primal)))
         if state.refinements:
-            corrector = _refined(corrector, A, primal, correction, state.refinements)
-        share = _SHORTEST_SHARE + (_LONGEST_SHARE - _SHORTEST_SHARE) * shortest
-        x_length, s_length = lengths_of(corrector, share).split(1, 1)
-        state.point = Point(*map(torch.addcmul, point, (x_length, s_length, s_length), corrector))
+            move = _refined(move, A, primal, correction, state.refinements)
+        # A rate of −1 reaches the boundary in a whole step. No step is longer than a whole one.
+        safe_rate = torch.rsub(shortest, -_SHORTEST_SHARE, alpha=_LONGEST_SHARE - _SHORTEST_SHARE)
+        lengths = safe_rate / scalings.lowest_rates(move.x, move.s).clamp_max(safe_rate)
+        x_length, s_length = lengths.split(1, 1)
+        state.point = Point(*map(torch.addcmul, point, (x_length, s_length, s_length), move))
         state.before, state.schur = point, None  # type: ignore[assignment]
         return state
 
@@ -208,14 +229,28 @@ class InteriorPoint(Solver[_State]):
         return run
 
 
-def _step_back_into_the_cone(state: _State) -> None:
-    """Factorise the point. Rounding, or an estimated step length, can have pushed it outside."""
-    for left in reversed(range(_RETREATS + 1)):
-        state.scalings = Scalings(state.program.cone, state.point.x, state.point.s)
-        if not left or state.before is None or not state.scalings.failed.any():
-            return
+def _survey_inside_the_cone(state: _State) -> _Survey:
+    """Rounding, or an estimated step length, can have pushed the point outside: then step back."""
+    survey = _survey(state)
+    for _ in range(_RETREATS):
+        if state.before is None or not survey.has_failed:
+            break
         pairs, failed = zip(state.before, state.point, strict=True), state.scalings.failed[:, None]
         state.point = Point(*(old.lerp(new, _RETREAT).where(failed, new) for old, new in pairs))
+        survey = _survey(state)
+    return survey
+
+
+def _survey(state: _State) -> _Survey:
+    """Factorise the point and measure it, with a single wait for the device."""
+    state.scalings = Scalings(state.program.cone, state.point.x, state.point.s)
+    residuals = residuals_at(state.program, state.point)
+    error, noise = rough_error(residuals), _NOISE * precision.epsilon(state.point.x.dtype)
+    rows = error, residuals.norms[1], state.scalings.failed, *rays.signs_of_a_ray(residuals)
+    errors, duals, failed, *signs = torch.stack(rows).tolist()
+    is_dual_feasible = all(dual < noise for dual in duals)
+    has_ray = any(map(rays.looks_like_a_ray, *signs))
+    return _Survey(residuals, error, min(errors), is_dual_feasible, has_ray, any(failed))
 
 
 def _refined(

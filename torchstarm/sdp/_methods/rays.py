@@ -15,13 +15,18 @@ PROMISING = 1e-3
 _ACCURACY = 1e-8
 
 
-def looks_like_a_ray(program: Program, residuals: Residuals) -> Tensor:
-    gain, bound = residuals.values
-    unbounded = torch.sub(norm(program.b - residuals.primal), gain, alpha=PROMISING)
-    infeasible = torch.add(norm(program.c - residuals.dual), bound, alpha=PROMISING)
+def signs_of_a_ray(residuals: Residuals) -> list[Tensor]:
+    """The arguments of `looks_like_a_ray`, for each item."""
+    return [*residuals.norms, *residuals.values, *map(norm, residuals.images)]
+
+
+def looks_like_a_ray(
+    primal: float, dual: float, gain: float, bound: float, of_x: float, of_y: float
+) -> bool:
+    """From the norms of an item's residuals, its two values, and the norms of its images."""
     # Large values make any point look like a ray, but a feasible one rules out the other side's.
-    is_open = torch.stack(residuals.norms) > _ACCURACY / 100
-    return ((torch.stack([infeasible, unbounded]) < 0) & is_open).any(0)
+    is_infeasible = primal > _ACCURACY / 100 and of_y < -PROMISING * bound
+    return is_infeasible or (dual > _ACCURACY / 100 and of_x < PROMISING * gain)
 
 
 def offer_drift(program: Program, best: Answer, x: Tensor, y: Tensor, tol: float) -> Answer:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchstarm._iterative.items import dot, norm
+from torchstarm._iterative.items import norm
 from torchstarm.kernels import precision
-from torchstarm.sdp._program.certificate import residuals_at
+from torchstarm.sdp._program.certificate import inner, residuals_at
 from torchstarm.sdp._program.program import Point, Program
 
 # X and S as multiples of I, when nothing is known. Too large costs a step or two; too small can
@@ -25,7 +25,7 @@ def cold(program: Program) -> tuple[Point, Tensor]:
     identity, order = cone.identity(program.c), cone.order
     y = solve(A.apply(identity))
     has_trace = norm(A.adjoint(y) - identity) ** 2 < precision.epsilon(y.dtype) ** 0.75 * order
-    mean = (dot(y, program.b) / order)[:, None]
+    mean = (inner(y, program.b) / order)[:, None]
     is_easy = has_trace[:, None] & (mean > 0)
     least = A.adjoint(solve(program.b))
     is_easy &= cone.is_inside(least - _INSIDE * mean * identity)[:, None]
@@ -35,7 +35,7 @@ def cold(program: Program) -> tuple[Point, Tensor]:
 
 def warm(program: Program, start: Point) -> Point:
     """An earlier point, moved into the cone by the root of its error."""
-    error = torch.add(*residuals_at(program, start).norms) + dot(start.x, start.s).abs()
+    error = residuals_at(program, start).norms.sum(0) + inner(start.x, start.s).abs()
     error = error.clamp_min(precision.epsilon(error.dtype))
     margin = error[:, None] ** 0.5 * program.cone.identity(program.c)
     return Point(start.x + margin, start.y, start.s + margin)

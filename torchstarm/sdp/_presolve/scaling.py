@@ -55,9 +55,8 @@ def normalise(program: Program, tried: Sequence[Answer]) -> Reduced:
 
     def undo(run: Run[Answer]) -> Run[Answer]:
         x, y, s = run.best.point
-        x_unit, y_unit = (
-            size.masked_fill(run.best.is_ray[:, None], 1) for size in (b_size, c_size)
-        )
+        is_ray = run.best.is_ray[:, None]
+        x_unit, y_unit = b_size.masked_fill(is_ray, 1), c_size.masked_fill(is_ray, 1)
         return replace(run, best=run.best.at(Point(x * x_unit, y * y_unit, s * y_unit)))
 
     scaled = Program(program.A, program.b / primal, program.c / dual, program.rounding)

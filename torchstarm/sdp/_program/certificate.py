@@ -1,7 +1,6 @@
 """What `optimal` means: the errors of a point, each relative to its own size."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -20,7 +19,8 @@ _ZERO_AIM, _SMALLEST_AIM = 1e-7, 1e-13
 class Residuals(NamedTuple):
     """
     Attributes:
-        norms: of `primal` and `dual`.
+        images: Ax and Aᵀy − s, which should be b and c.
+        norms: `(2, items)`, of `primal` and `dual`.
         values: c·x and b·y.
         value: the larger of their sizes.
         doubt: the error in the value: the gap, or what either residual is worth to first order.
@@ -28,7 +28,8 @@ class Residuals(NamedTuple):
 
     primal: Tensor
     dual: Tensor
-    norms: tuple[Tensor, Tensor]
+    images: tuple[Tensor, Tensor]
+    norms: Tensor
     values: tuple[Tensor, Tensor]
     value: Tensor
     doubt: Tensor
@@ -48,12 +49,18 @@ class Errors(NamedTuple):
 
 def residuals_at(program: Program, point: Point) -> Residuals:
     x, y, s = point
-    primal, dual = program.b - program.A.apply(x), program.c + s - program.A.adjoint(y)
-    values = (program.c * x).sum(1), (program.b * y).sum(1)
+    images = program.A.apply(x), program.A.adjoint(y) - s
+    primal, dual = program.b - images[0], program.c - images[1]
+    values = inner(program.c, x), inner(program.b, y)
     doubts = values[0] - values[1], _absolute(y, primal), _absolute(x, dual)
-    return Residuals(
-        primal, dual, (norm(primal), norm(dual)), values, _largest(values), _largest(doubts)
-    )
+    sizes = torch.stack([norm(primal), norm(dual), *values, *doubts])
+    value, doubt = _largest(sizes[2:4].mT), _largest(sizes[4:].mT)
+    return Residuals(primal, dual, images, sizes[:2], values, value, doubt)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """`dot` for real rows, as a single product."""
+    return (first[:, None] @ second[:, None].mT)[:, 0, 0]
 
 
 def errors_at(
@@ -61,12 +68,12 @@ def errors_at(
 ) -> Errors:
     """The gaps of items that are not `among` those of interest may be overstated."""
     sizes = sizes_at(program, point, tol)
-    primal = torch.nn.functional.pad(_ratio(residuals.primal, sizes.rows), (0, 1)).amax(1)
+    primal = _largest(torch.nn.functional.pad(_ratio(residuals.primal, sizes.rows), (0, 1)))
     gaps = 2 * [_ratio(residuals.doubt, residuals.value)]
     if (~(is_met := gaps[0] <= tol) & among).any():
         as_zero = _errors_as_zero(program, point, residuals, sizes.x(), tol)
         gaps = [torch.where(is_met, gaps[0], torch.minimum(gaps[0], error)) for error in as_zero]
-    errors = torch.stack([primal, _ratio(residuals.dual, sizes.entries).amax(1), *gaps])
+    errors = torch.stack([primal, _largest(_ratio(residuals.dual, sizes.entries)), *gaps])
     return Errors(*errors.nan_to_num(math.inf, math.inf))
 
 
@@ -94,13 +101,13 @@ def _least(sizes: Tensor) -> Tensor:
     return sizes.masked_fill(sizes == 0, math.inf).amin(1)
 
 
-def _largest(numbers: Sequence[Tensor]) -> Tensor:
-    return torch.linalg.vector_norm(torch.stack(list(numbers)), math.inf, 0)
+def _largest(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, math.inf, 1)
 
 
 def _absolute(first: Tensor, second: Tensor) -> Tensor:
-    return (first * second).abs_().sum(1)
+    return torch.linalg.vector_norm(first * second, 1, 1)
 
 
 def _ratio(error: Tensor, size: Tensor) -> Tensor:
-    return torch.where(error == 0, 0, error.abs() / size)
+    return torch.where(error == 0, 0, error / size)
