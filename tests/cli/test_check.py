@@ -58,10 +58,11 @@ def test_a_sound_installation_passes_every_check(capsys):
     assert (code, report["passed"]) == (0, True)
 
 
+SOLVERS = [name for name in CASES if name.startswith(("complete", "robust", "sdp."))]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [name for name in CASES if name.startswith(("complete", "robust", "sdp."))]
-)
+@pytest.mark.parametrize("name", [name for name in SOLVERS if not CASES[name].is_cpu_only])
 def test_the_solvers_can_pass_on_a_device_without_float64(name, monkeypatch):
     monkeypatch.setattr(precision, "has_float64", lambda device: False)
     assert row_of(name)["reason"] == ""
