@@ -61,7 +61,7 @@ def test_one_bad_matrix_spoils_no_other(compiled):
 @pytest.mark.parametrize("M", ["dct", pytest.param("dft", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("keywords", [{}, {"noise": 30.0}, {"smooth": 0}])
 def test_a_completion_has_the_optimum_of_the_torch_path(compiled, M, keywords):
-    Y, mask = 1000 + 100 * random(2, 15, 12, 6), random(2, 15, 12, 6, seed=1) > 0
+    Y, mask = 1000 + 100 * random(2, 15, 12, 10), random(2, 15, 12, 10, seed=1) > 0
     expected = ts.complete(Y, mask, M, tol=1e-8, kernel="exact", **keywords)
     assert not compiled
     result = ts.complete(Y, mask, M, tol=1e-8, **keywords)
