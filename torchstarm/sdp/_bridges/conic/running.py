@@ -19,8 +19,9 @@ from torchstarm.sdp._program.packed import Packed
 # A solution is sharpened if its constraints, made dense, have at most this many entries. That gets
 # this many iterations, of which a quarter may be Newton steps, to reach this error.
 _SHARPENED_ENTRIES, _SHARPENING_ITERATIONS, _SHARP = 2**23, 12, 1e-11
-# The share of the interior point that a sharpened one keeps.
-_INSIDE = 1e-3
+# The share of the interior point that a sharpened one keeps. It is more if that point is far within
+# tol, since cvxpy may invert the result to evaluate the objective.
+_INSIDE, _MOST_INSIDE = 1e-3, 0.1
 
 
 def run(program: Packed, options: Options, start: Sequence[Tensor]) -> Outcome:
@@ -37,9 +38,10 @@ def run(program: Packed, options: Options, start: Sequence[Tensor]) -> Outcome:
     limit, tol = int(min(left, _SHARPENING_ITERATIONS)), min(options.tol, _SHARP)
     sharpening = replace(options, tol=tol, max_iter=limit, method="auto", polish=True)
     sharp = _called(program, sharpening, found[:3])
+    share = (_INSIDE * options.tol / found.errors.amax(1, True)).clamp(_INSIDE, _MOST_INSIDE)
     is_better = (sharp.errors.amax(1) < found.errors.amax(1))[:, None]
     x, y, s = (
-        torch.where(is_better, new.lerp(old, _INSIDE), old)
+        torch.where(is_better, new.lerp(old, share), old)
         for new, old in zip(sharp[:3], found[:3], strict=True)
     )
     return found._replace(x=x, y=y, s=s, iterations=found.iterations + sharp.iterations)
