@@ -59,6 +59,10 @@ class Counts(TorchDispatchMode):
             backend = getattr(torch._C.DispatchKey, device.type.upper())
             with self:
                 return operator.redispatch(torch._C.DispatchKeySet(backend), *arguments, **keywords)
+        with self:  # inside our operators, torch leaves those like `matmul` whole
+            parts = operator.decompose(*arguments, **keywords)
+        if parts is not NotImplemented:
+            return parts
         result, name = (
             operator(*arguments, **keywords),
             operator.overloadpacket.__name__.rstrip("_"),

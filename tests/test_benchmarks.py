@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchstarm as ts
-from benchmarks import admm, counting, harness, limit, programs, release, sdplib
+from benchmarks import admm, counting, harness, limit, programs, release, sdp, sdplib
 from torchstarm.kernels import decompositions
 
 # max ⟨[[2, 1], [1, 0]], X⟩ with ⟨diag(1, d), X⟩ = b
@@ -123,3 +123,11 @@ def test_each_precision_is_charged_at_its_own_rate(monkeypatch):
     A = torch.ones(10, 10, dtype=torch.float32)
     cells = limit.cells(lambda: (A @ A, A.double() @ A.double()), 5, torch.device("cpu"))
     assert cells == [4000 / 1e9, "25.0%"]
+
+
+def test_products_inside_a_solver_are_counted():
+    (C, A, b), results = sdp.dense_problems(1, 8, 4, 10), []
+    counts = counting.counted(lambda: results.append(ts.sdp.solve(C, A, b, "dct")))
+    schur = 2 * 10**2 * 4 * 8**2
+    assert counts.product_flops > (int(results[0].iterations) - 1) * schur
+    assert not {"matmul", "linalg_eigvalsh"} & set(counts.calls)
