@@ -14,6 +14,8 @@ project = tomllib.loads(PYPROJECT.read_text(encoding="utf-8"))["project"]
 groups = {"": project["dependencies"], **project["optional-dependencies"]}
 for extra, requirements in groups.items():
     for requirement in [] if extra in FOR_DEVELOPERS else requirements:
+        if requirement.startswith("torchstarm["):
+            continue
         if not (match := re.match(r"([\w.-]+)>=([\w.]+)", requirement)):
             raise SystemExit(f"{PYPROJECT.name}: give {requirement!r} a minimum, as name>=version")
         if match[1] != "torch":

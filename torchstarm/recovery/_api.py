@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstarm._inputs import TensorLike, as_tensor, check_positive
 from torchstarm._iterative.options import checked_keywords
+from torchstarm._labels import Dims, Unobserved, labelled
 from torchstarm._masks import checked, with_holes
 from torchstarm.kernels import precision, tracing
 from torchstarm.recovery import _ops
@@ -25,6 +26,7 @@ _Fields = tuple[Tensor, Tensor, Tensor, Any, Tensor, Tensor, Tensor]
 
 
 @precision.without_autocast
+@labelled
 def complete(
     Y: TensorLike,
     mask: TensorLike | None = None,
@@ -39,6 +41,8 @@ def complete(
     progress: bool | None = None,
     kernel: str = "auto",
     group: Any = None,
+    dims: Dims = None,
+    leave_unobserved: Unobserved = False,
 ) -> CompletionResult:
     """Fill the holes of `Y` with the tensor of least M-nuclear norm that keeps its observed values.
 
@@ -46,7 +50,8 @@ def complete(
     `X` and `objective` carry gradients to `Y` and `M`.
 
     Args:
-        Y: `(..., n1, n2, n3)`. Without a mask, NaN means missing.
+        Y: `(..., n1, n2, n3)`. Without a mask, NaN means missing. It may be a pandas table or
+            an xarray array, which the result's `to_pandas` and `to_xarray` give back.
         mask: true where a value is observed. A 2-D mask is `(n1, n2)` and selects whole tubes;
             any other broadcasts against `Y`.
         M: any invertible transform.
@@ -63,6 +68,10 @@ def complete(
             `"polynomial"` (matrix products only).
         group: a `torch.distributed` process group to shard the slices over. Every rank passes the
             same arguments and gets the whole result.
+        dims: for labelled data, the dimensions, index levels or key columns to put last, in order.
+        leave_unobserved: whether cells that are never observed, such as land in a cube of sea
+            temperatures, stay NaN. A cell runs along time if `Y` has labels, and otherwise along
+            the last axis. Pass an axis instead of True to choose another.
 
     Examples:
         >>> truth = ts.product(torch.randn(30, 2, 4), torch.randn(2, 30, 4), "dct")
@@ -78,6 +87,7 @@ def complete(
 
 
 @precision.without_autocast
+@labelled
 def robust_pca(
     Y: TensorLike,
     mask: TensorLike | None = None,
@@ -91,6 +101,8 @@ def robust_pca(
     progress: bool | None = None,
     kernel: str = "auto",
     group: Any = None,
+    dims: Dims = None,
+    leave_unobserved: Unobserved = False,
 ) -> RobustPCAResult:
     """Split `Y` into low M-rank plus sparse: min ‖L‖_{M,*} + weight·‖Y − L‖₁ over observed places.
 

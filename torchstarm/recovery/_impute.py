@@ -11,6 +11,7 @@ from torchstarm._inputs import TensorLike, as_tensor, check_finite
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Progress
 from torchstarm._iterative.status import ConvergenceWarning
+from torchstarm._labels import Dims, Labelled, Unobserved, labelled
 from torchstarm._masks import as_observed
 from torchstarm._warnings import warn
 from torchstarm.kernels import precision
@@ -21,7 +22,7 @@ from torchstarm.recovery._imputation.search import Request, Settings
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ImputationResult:
+class ImputationResult(Labelled):
     """A filled tensor, and how it was filled.
 
     Attributes:
@@ -45,6 +46,7 @@ class ImputationResult:
 
 
 @precision.without_autocast
+@labelled
 def impute(
     Y: TensorLike,
     mask: TensorLike | None = None,
@@ -54,6 +56,8 @@ def impute(
     time_limit: float | None = None,
     warm_start: ImputationResult | TensorLike | None = None,
     progress: bool | None = None,
+    dims: Dims = None,
+    leave_unobserved: Unobserved = False,
 ) -> ImputationResult:
     """Fill the holes of `Y`, choosing the model from the data.
 
@@ -64,7 +68,8 @@ def impute(
 
     Args:
         Y: `(..., n1, n2, n3)`. Without a mask, NaN means missing. Each item of a batch gets its
-            own blend.
+            own blend. It may be a pandas table or an xarray array, which the result's
+            `to_pandas` and `to_xarray` give back.
         mask: true where a value is observed, as for `complete`.
         tol: the relative accuracy beyond which no fit goes on. Most stop sooner, once their error
             on the hidden values settles.
@@ -72,6 +77,10 @@ def impute(
         time_limit: seconds, after which the best blend so far is returned.
         warm_start: an earlier result, whose models are then the only ones tried, or a guess of `X`.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
+        dims: for labelled data, the dimensions, index levels or key columns to put last, in order.
+        leave_unobserved: whether cells that are never observed, such as land in a cube of sea
+            temperatures, stay NaN. A cell runs along time if `Y` has labels, and otherwise along
+            the last axis. Pass an axis instead of True to choose another.
 
     Examples:
         >>> truth = ts.datasets.generated_scene(16, 16, 6)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstarm._iterative import results, status
 from torchstarm._iterative.status import Statuses
+from torchstarm._labels import Labelled
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Certified(Certificate):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CompletionResult(Certified):
+class CompletionResult(Certified, Labelled):
     """A completed tensor `X`, with the certificate of its optimality."""
 
     X: Tensor
@@ -76,11 +77,13 @@ class CompletionResult(Certified):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RobustPCAResult(Certified):
+class RobustPCAResult(Certified, Labelled):
     """`low_rank` and `sparse`, which add up to Y where it is observed, and their certificate."""
 
     low_rank: Tensor
     sparse: Tensor
+
+    _ANSWER, _DIFFERENCES = "low_rank", ("sparse",)
 
     def __repr__(self) -> str:
         return self._summary()
