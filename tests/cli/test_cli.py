@@ -215,10 +215,10 @@ def test_the_help_lists_the_exit_codes(capsys, command):
     assert "exit codes" in capsys.readouterr().out
 
 
-@pytest.mark.slow
-def test_help_loads_no_heavy_library():
-    command = [sys.executable, "-X", "importtime", "-m", "torchstarm", "--help"]
+@pytest.mark.parametrize("words", ["--help", "--version", "complete --help", "check --help"])
+def test_help_loads_no_heavy_library(words):
+    command = [sys.executable, "-X", "importtime", "-m", "torchstarm", *words.split()]
     imports = subprocess.run(command, check=True, capture_output=True, text=True).stderr
     loaded = {line.rpartition("|")[2].strip() for line in imports.splitlines()}
     assert "torchstarm.cli" in loaded
-    assert not loaded & {"matplotlib", "cvxpy", "sympy", "scipy", "h5py", "av", "nibabel"}
+    assert not loaded & {"torch", "numpy", "pandas", "matplotlib", "cvxpy", "scipy", "h5py", "av"}

@@ -1,16 +1,6 @@
-"""Fill the missing values of a tensor.
+"""`torchstarm complete`: fill the holes."""
 
-The result has the least M-nuclear norm that keeps the observed values. If you
-just want the holes filled well, --auto chooses the model for you.
-
-examples:
-  torchstarm complete traffic.mat -o filled.mat --missing 0 --auto
-  torchstarm complete photo.png -o mended.png --mask scratches.png --smooth 0 1
-  torchstarm complete huge.npy -o filled.npy --mask seen.png --memory 512M
-  torchrun --nproc-per-node 2 -m torchstarm complete scene.npy -o filled.npy
-"""
-
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from functools import partial
 from typing import Any
 
@@ -18,28 +8,6 @@ import torchstarm as ts
 from torchstarm.cli import _pictures, _reading, _report, _solving, _streamed, _writing
 
 _MODEL_OPTIONS = ("transform", "smooth", "noise")
-
-
-def configure(parser: ArgumentParser) -> None:
-    _reading.add_input(parser, holes=True)
-    _writing.add_output(parser, f"the completed tensor: {_writing.TENSOR_FORMATS}")
-    parser.add_argument(
-        "--auto", action="store_true", help="choose the model by trying some on hidden values"
-    )
-    _reading.add_transform(parser)
-    parser.add_argument(
-        "--smooth",
-        nargs="+",
-        type=int,
-        choices=range(3),
-        metavar="AXIS",
-        help="axes along which the data is smooth: 0 1 for images",
-    )
-    parser.add_argument(
-        "--noise", type=float, metavar="SIGMA", help="standard deviation of the noise in IN"
-    )
-    _solving.add_solver(parser, tol="1e-3")
-    _streamed.add_memory(parser)
 
 
 def run(arguments: Namespace) -> _report.Report:

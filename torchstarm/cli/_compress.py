@@ -1,24 +1,10 @@
-"""Store a tensor as a truncated M-SVD, within a relative error.
+"""`torchstarm compress`: store a truncated M-SVD."""
 
-example:
-  torchstarm compress scene.hdr -o scene.npz --error 0.02 --transform data
-"""
-
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from functools import partial
 
 import torchstarm as ts
 from torchstarm.cli import _pictures, _reading, _report, _solving, _streamed, _writing
-
-
-def configure(parser: ArgumentParser) -> None:
-    _reading.add_input(parser, holes=False)
-    _writing.add_output(parser, "the compressed file, for 'torchstarm decompress'")
-    _reading.add_transform(parser)
-    parser.add_argument(
-        "--error", type=float, default=0.01, help="the relative error to allow (default: 0.01)"
-    )
-    _streamed.add_memory(parser)
 
 
 def run(arguments: Namespace) -> _report.Report:

@@ -1,20 +1,9 @@
-"""Restore the tensor in a file from 'torchstarm compress'.
+"""`torchstarm decompress`: restore what `compress` stored."""
 
-example:
-  torchstarm decompress scene.npz -o scene.tif
-"""
-
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 import torchstarm as ts
-from torchstarm._files import as_path
 from torchstarm.cli import _reading, _report, _streamed, _writing
-
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("input", type=as_path, metavar="IN", help="the compressed file")
-    _writing.add_output(parser, f"the restored tensor: {_writing.TENSOR_FORMATS}")
-    _streamed.add_memory(parser)
 
 
 def run(arguments: Namespace) -> _report.Report:

@@ -1,12 +1,9 @@
-"""Hide 75% of the pixels of Indian Pines, complete it, and draw the result.
-
-Without the extra 'data', a generated scene stands in for Indian Pines.
-"""
+"""`torchstarm demo`: a completion and its picture."""
 
 import itertools
 import math
 import os
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
@@ -15,28 +12,15 @@ import torch
 from torch import Tensor
 
 import torchstarm as ts
-from torchstarm._files import as_path
 from torchstarm._warnings import warn
 from torchstarm.cli import _pictures, _reading, _report, _solving, _writing
+from torchstarm.cli._usage.commands import DEMO_PICTURE
 
 _OBSERVED = 0.25
-_PICTURE = Path("torchstarm-demo.png")
-
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=as_path,
-        metavar="FILE",
-        help=f"the picture (default: {_PICTURE}, with a number if that is taken)",
-    )
-    parser.add_argument("-f", "--force", action="store_true", help="replace a file that exists")
-    _solving.add_solver(parser, tol="1e-3")
 
 
 def run(arguments: Namespace) -> _report.Report:
-    picture = arguments.output or (_PICTURE if arguments.force else _unused(_PICTURE))
+    picture = arguments.output or (DEMO_PICTURE if arguments.force else _unused(DEMO_PICTURE))
     outputs = _writing.Outputs(arguments.force, plot=picture)
     device = _reading.device(arguments)
     name, scene = _scene()

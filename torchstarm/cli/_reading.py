@@ -2,7 +2,7 @@
 
 import math
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 import torch
 from torch import Tensor
@@ -17,53 +17,6 @@ from torchstarm.io._no_data import is_typed_code
 from torchstarm.transforms._transform import Transform, TransformLike
 
 _TRANSFORMS = ("dct", "dft", "haar", "identity")
-
-
-def add_input(parser: ArgumentParser, *, holes: bool) -> None:
-    group = parser.add_argument_group("input")
-    group.add_argument(
-        "input",
-        type=as_path,
-        metavar="IN",
-        help=".npy, .npz, .pt, .mat, HDF5, ENVI, TIFF, NIfTI, an image, a video, or a folder of "
-        "frames",
-    )
-    group.add_argument("--key", metavar="NAME", help="the array to read, if IN has several")
-    group.add_argument(
-        "--shape",
-        nargs="+",
-        metavar="N",
-        help="HEIGHT WIDTH [FRAMES], to fold a matrix of unfolded frames",
-    )
-    group.add_argument(
-        "--order",
-        choices=("C", "F"),
-        help="those frames were unfolded by rows (C) or columns (F); default: F for .mat, else C",
-    )
-    group.add_argument(
-        "--colour", "--color", action="store_true", help="read frames as three slices, not grey"
-    )
-    if not holes:
-        return
-    group = parser.add_argument_group("holes (NaN is always missing)")
-    group.add_argument(
-        "--mask",
-        type=as_path,
-        metavar="FILE",
-        help="0 or black where a value is missing; one slice stands for all of them",
-    )
-    group.add_argument("--mask-key", metavar="NAME", help="the array to read from that file")
-    group.add_argument(
-        "--missing", type=float, metavar="VALUE", help="the code for a missing value, such as 0"
-    )
-
-
-def add_transform(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--transform",
-        metavar="M",
-        help="dct (default), dft, haar, identity, data (fitted to IN), or a file with a matrix",
-    )
 
 
 def device(arguments: Namespace) -> torch.device:

@@ -1,33 +1,10 @@
-"""Split a tensor into a low-rank and a sparse part (robust PCA).
+"""`torchstarm separate`: robust PCA."""
 
-In a video from a fixed camera, these are the background and whatever moves.
-
-example:
-  torchstarm separate lobby.mp4 -o background.tif --sparse people.tif --plot
-"""
-
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from functools import partial
 
 import torchstarm as ts
-from torchstarm._files import as_path
 from torchstarm.cli import _pictures, _reading, _report, _solving, _writing
-
-
-def configure(parser: ArgumentParser) -> None:
-    _reading.add_input(parser, holes=True)
-    _writing.add_output(parser, f"the low-rank part: {_writing.TENSOR_FORMATS}")
-    parser.add_argument(
-        "--sparse",
-        type=as_path,
-        metavar="FILE",
-        help="where the sparse part goes (default: OUT-sparse, in the format of OUT)",
-    )
-    _reading.add_transform(parser)
-    parser.add_argument(
-        "--weight", type=float, help="the price of the sparse part; raise it for a sparser one"
-    )
-    _solving.add_solver(parser, tol="1e-3")
 
 
 def run(arguments: Namespace) -> _report.Report:

@@ -2,9 +2,8 @@
 
 import contextlib
 import math
-import re
 import time
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import Namespace
 from collections.abc import Callable
 
 import torch
@@ -25,17 +24,6 @@ from torchstarm.transforms._transform import TransformLike
 
 # What a command takes in memory, in copies of its tensor.
 _COPIES_IN_MEMORY = 10
-_UNITS = "kmgt"
-
-
-def add_memory(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--memory",
-        type=_bytes,
-        metavar="SIZE",
-        help="stream through the disk, with at most SIZE (512M, 4G) in tensors, and resume if "
-        "killed (default: if the .npy is over a tenth of the memory)",
-    )
 
 
 def if_needed(stream: Callable[[Namespace], Report], arguments: Namespace) -> Report | None:
@@ -103,13 +91,6 @@ def decompress(arguments: Namespace) -> Report:
         arguments.input, arguments.memory, device, arguments.output, arguments.force, None
     )
     return {"shape": result.shape} | _ending(arguments, result, start)
-
-
-def _bytes(text: str) -> int:
-    match = re.fullmatch(rf"(\d+\.?\d*|\.\d+) *([{_UNITS}])(i?b)?", text.strip().lower())
-    if match is None:
-        raise ArgumentTypeError(f"needs a size with its unit, such as 512M or 4G, got {text!r}")
-    return int(float(match[1]) * 1024 ** (1 + _UNITS.index(match[2])))
 
 
 def _tensor_bytes(arguments: Namespace) -> int:

@@ -1,13 +1,13 @@
 """The files that a command writes, checked before its work starts."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 import torchstarm as ts
-from torchstarm._files import as_path, atomic_write, check_writable
+from torchstarm._files import atomic_write, check_writable
 from torchstarm.cli._report import Report
 from torchstarm.io._formats import suffix_of
 from torchstarm.io._save import check_savable
@@ -15,22 +15,7 @@ from torchstarm.io._save import check_savable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-TENSOR_FORMATS = ".npy, .npz, .pt, .mat, .tif, .png, .nii or .nii.gz"
 _PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-
-
-def add_output(parser: ArgumentParser, what: str) -> None:
-    group = parser.add_argument_group("output")
-    group.add_argument("-o", "--output", type=as_path, required=True, metavar="OUT", help=what)
-    group.add_argument(
-        "--plot",
-        nargs="?",
-        const=True,
-        type=as_path,
-        metavar="FILE",
-        help="also draw a picture (default: OUT-plot.png)",
-    )
-    group.add_argument("-f", "--force", action="store_true", help="replace files that exist")
 
 
 def beside(path: Path, tag: str, suffix: str | None = None) -> Path:

@@ -1,8 +1,4 @@
-"""Test this installation on every device, and print a table for a bug report.
-
-Each solver, layer and kernel path works on a small problem whose answer is known. Other devices
-are also compared with the CPU. The exit code is 1 unless every row passes.
-"""
+"""`torchstarm check`: problems with known answers, on every device."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
@@ -18,27 +14,12 @@ from torchstarm.cli._check.trial import Outcome, attempt, verdict
 from torchstarm.cli._check.worker import Worker, WorkerLostError
 from torchstarm.kernels import precision
 
-DEVICE_OPTION = {"default": None, "help": "check only this one beside the CPU (default: all)"}
-
 _CPU = torch.device("cpu")
 _COLUMNS = {
     **dict.fromkeys(("check", "device", "dtype", "result"), ""),
     **dict.fromkeys(("error", "from_cpu", "limit"), ".0e"),
     "ms": ".1f",
 }
-
-
-def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--only", default="", metavar="TEXT", help="the checks with this in their name"
-    )
-    parser.add_argument(
-        "--time-limit",
-        type=float,
-        default=30.0,
-        metavar="SECONDS",
-        help="give up on a row after this long (default: 30)",
-    )
 
 
 def run(arguments: Namespace) -> _report.Report:
