@@ -89,12 +89,9 @@ def __getattr__(name: str) -> Any:
     if any(name in names for names in _HOMES.values()):
         _import_core()
         return globals()[name]
-    if (
-        name.isidentifier()
-        and not name.startswith("__")
-        and importlib.util.find_spec(f"{__name__}.{name}")
-    ):
-        return importlib.import_module(f"{__name__}.{name}")
+    module = f"{__name__}.{name}"
+    if name.isidentifier() and not name.startswith("__") and importlib.util.find_spec(module):
+        return importlib.import_module(module)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,6 +1,6 @@
 """`torchstarm check`: problems with known answers, on every device."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 

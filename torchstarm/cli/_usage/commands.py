@@ -22,9 +22,17 @@ def complete(parser: ArgumentParser) -> None:
       torchrun --nproc-per-node 2 -m torchstarm complete scene.npy -o filled.npy
     """
     options.add_input(parser, holes=True)
+    options.add_axes(parser)
+    options.add_table(parser)
     options.add_output(parser, f"the completed tensor: {options.TENSOR_FORMATS}")
     parser.add_argument(
         "--auto", action="store_true", help="choose the model by trying some on hidden values"
+    )
+    parser.add_argument(
+        "--interval",
+        type=float,
+        metavar="LEVEL",
+        help="with --auto, also write OUT-low and OUT-high, which hold this share of true values",
     )
     options.add_transform(parser)
     parser.add_argument(
@@ -51,6 +59,8 @@ def separate(parser: ArgumentParser) -> None:
       torchstarm separate lobby.mp4 -o background.tif --sparse people.tif --plot
     """
     options.add_input(parser, holes=True)
+    options.add_axes(parser)
+    options.add_table(parser)
     options.add_output(parser, f"the low-rank part: {options.TENSOR_FORMATS}")
     parser.add_argument(
         "--sparse",

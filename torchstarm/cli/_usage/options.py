@@ -48,6 +48,39 @@ def add_input(parser: ArgumentParser, *, holes: bool) -> None:
     )
 
 
+def add_axes(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("axes")
+    group.add_argument(
+        "--dims",
+        nargs="+",
+        metavar="NAME",
+        help="the key columns of a table, or the dimensions of a NetCDF variable to put last",
+    )
+    group.add_argument(
+        "--leave-unobserved",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="AXIS",
+        help="leave alone the cells with no value along AXIS (default: time, or the last)",
+    )
+
+
+def add_table(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("tables")
+    group.add_argument(
+        "--date-format",
+        metavar="FORMAT",
+        help="dayfirst, monthfirst, or a pattern such as %%d/%%m/%%Y",
+    )
+    group.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, where 1,234 could mean either",
+    )
+
+
 def add_transform(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--transform",
