@@ -1,8 +1,15 @@
 """What lets a result give its answer back with the labels of the input."""
 
-from typing import Any, ClassVar
+import copy
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias
+
+from torch import Tensor
 
 from torchstarm._inputs import TensorLike, as_floating
+from torchstarm._labels.labels import is_pandas
+
+_Map: TypeAlias = Callable[[Tensor], Tensor]
 
 
 class Labelled:
@@ -20,7 +27,11 @@ class Labelled:
             X: another tensor of the answer's shape to label instead, such as a bound.
         """
         restored = self._restored(X, "to_pandas")
-        return self._labels.as_pandas(restored)
+        if is_pandas(restored):
+            return restored
+        if hasattr(restored, "data_vars"):
+            return restored.to_dataframe()
+        return restored.to_pandas() if restored.ndim <= 2 else restored.to_series()
 
     def to_xarray(self, X: TensorLike | None = None) -> Any:
         """The answer as an array with the dimensions, coordinates and attributes of the input.
@@ -29,7 +40,7 @@ class Labelled:
             X: another tensor of the answer's shape to label instead, such as a bound.
         """
         restored = self._restored(X, "to_xarray")
-        return self._labels.as_xarray(restored)
+        return restored.to_xarray() if is_pandas(restored) else restored
 
     def _restored(self, X: TensorLike | None, method: str) -> Any:
         if self._labels is None:
@@ -40,4 +51,15 @@ class Labelled:
         X = answer if X is None else as_floating(X, "X")
         if X.shape != answer.shape:
             raise ValueError(f"X must have shape {tuple(answer.shape)}, got {tuple(X.shape)}")
-        return self._labels.unfold(X.numpy(force=True))
+        return self._labels.unfold(X.numpy(force=True).reshape(self._labels.values.shape))
+
+    def _mapped(self, of_answer: _Map, of_difference: _Map) -> Self:
+        """A copy with the maps applied to the fields that are in the units of the data."""
+        maps = {self._ANSWER: of_answer, **dict.fromkeys(self._DIFFERENCES, of_difference)}
+        fields = {name: getattr(self, name) for name in maps}
+        return self._with(**{name: maps[name](X) for name, X in fields.items() if X is not None})
+
+    def _with(self, **attributes: Any) -> Self:
+        result = copy.copy(self)
+        vars(result).update(attributes)  # results are frozen
+        return result
