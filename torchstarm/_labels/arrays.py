@@ -29,7 +29,7 @@ class Array(Labels):
 
     def __init__(self, data: xr.DataArray | xr.Dataset, request: Request) -> None:
         self._data = data.copy(deep=True).load()
-        self._names = _variables(self._data) if isinstance(data, xr.Dataset) else []
+        self._names = _variables(self._data) if isinstance(self._data, xr.Dataset) else []
         like = self._arrays(self._data)[0]
         self._dims = _ordered(like.dims, request)
         self.has_features = len(self._names) > 1

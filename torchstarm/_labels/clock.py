@@ -159,7 +159,7 @@ def _regular(times: np.ndarray, candidates: list[float]) -> tuple[np.ndarray, fl
         positions = np.round(counts).astype(np.int64)
         strays = np.count_nonzero(np.abs(counts - positions) > _JITTER)
         shared = len(np.unique(times)) - len(np.unique(positions))
-        if max(strays, shared) <= _STRAYS * len(times):
+        if max(int(strays), shared) <= _STRAYS * len(times):
             return positions, step
     return None
 
