@@ -93,6 +93,21 @@ def as_tensors(**values: Any) -> list[Tensor]:
     return [tensor if tensor.dtype == dtype else tensor.to(dtype) for tensor in tensors]
 
 
+def tube_shape_of(
+    A: Tensor, name: str, axes: int, leading: Sequence[str] = ("n1", "n2")
+) -> tuple[int, ...]:
+    """The last `axes` lengths of A, which a tuple of that many transforms works along."""
+    if A.ndim < len(leading) + axes or 0 in A.shape[-axes:]:
+        needs = ", ".join([*leading, *[f"n{3 + axis}" for axis in range(axes)]])
+        raise ValueError(
+            f"M has {axes} transforms, so {name} must have shape (..., {needs}) with no empty "
+            f"tube, got {tuple(A.shape)}"
+        )
+    if A.layout != torch.strided:
+        raise TypeError(f"{name} must be dense, got layout {A.layout}; use {name}.to_dense()")
+    return tuple(A.shape[-axes:])
+
+
 def common_device(**values: Any) -> torch.device | None:
     """The device of the torch tensors among `values`, which NumPy arrays then join."""
     devices = {name: value.device for name, value in values.items() if isinstance(value, Tensor)}

@@ -1,4 +1,10 @@
-"""The ⋆M-product and the operations that come with it. Tensors are `(..., n1, n2, n3)`."""
+"""The ⋆M-product and the operations that come with it. Tensors are `(..., n1, n2, n3)`.
+
+Under a tuple M, n3 stands for one axis for each of its transforms.
+"""
+
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,20 +15,24 @@ from torchstarm._inputs import (
     as_tensor,
     as_tensors,
     check_count,
+    common_dtype,
     shapes_of,
 )
 from torchstarm.kernels import precision
 from torchstarm.transforms._domain import Domain, by_rows
+from torchstarm.transforms._order import any_order, as_tube_shape, bind, unflatten
 from torchstarm.transforms._transform import (
     NamedTransform,
     Transform,
     TransformLike,
     as_matrix,
+    members_of,
     open_domain,
 )
 
 
 @precision.without_autocast
+@any_order()
 def product(A: TensorLike, B: TensorLike, M: TransformLike) -> Tensor:
     """A ⋆ B, whose transformed slices are Âₖ B̂ₖ: `(..., n1, m, n3), (..., m, n2, n3)`.
 
@@ -49,6 +59,7 @@ def facewise(A: TensorLike, B: TensorLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def adjoint(A: TensorLike, M: TransformLike) -> Tensor:
     """Aᴴ, whose transformed slices are Âₖᴴ: `(..., n1, n2, n3) -> (..., n2, n1, n3)`.
 
@@ -65,7 +76,7 @@ def adjoint(A: TensorLike, M: TransformLike) -> Tensor:
 @precision.without_autocast
 def eye(
     n: int,
-    n3: int,
+    n3: int | Sequence[int],
     M: TransformLike,
     *,
     dtype: torch.dtype | None = None,
@@ -74,24 +85,25 @@ def eye(
     """The unit I_M of the ⋆M-product, `(n, n, n3)`, whose transformed slices are all I.
 
     By default it has the precision and device of `M`, or torch's defaults if `M` is a name.
+    Under a tuple M, `n3` has a length for each of its transforms.
     """
-    n, n3 = check_count(n, "n", minimum=0), check_count(n3, "n3")
-    if isinstance(M, str):
-        like = torch.empty(0, device=device)
-    elif isinstance(M, NamedTransform):
-        like = M._like
-    else:
-        like = as_matrix(M.matrix if isinstance(M, Transform) else M)
-    ones = torch.ones(
-        n3, dtype=dtype or precision.real_of(like.dtype), device=device or like.device
-    )
+    n, shape = check_count(n, "n", minimum=0), as_tube_shape(n3, M)
+    M, length = bind(M, shape), math.prod(shape)
+    likes = [_like(member) for member in members_of(M) if not isinstance(member, str)]
+    likes = likes or [torch.empty(0, device=device)]
+    dtype = dtype or precision.real_of(common_dtype(*likes))
+    ones = torch.ones(length, dtype=dtype, device=device or likes[0].device)
     dtype, device = as_floating(ones, "dtype").dtype, ones.device
-    domain = open_domain(M, n3, dtype, device, working=precision.reliable(dtype, device))
-    return diag_embed(domain.from_values(ones[: domain.count]).expand(n, n3))
+    domain = open_domain(M, length, dtype, device, working=precision.reliable(dtype, device))
+    return unflatten(diag_embed(domain.from_values(ones[: domain.count]).expand(n, length)), M)
 
 
-def inner(A: TensorLike, B: TensorLike) -> Tensor:
-    """⟨A, B⟩ = Σ conj(A)·B over the untransformed entries: one number per batch item."""
+@any_order(gives_tubes=False)
+def inner(A: TensorLike, B: TensorLike, M: TransformLike = "identity") -> Tensor:
+    """⟨A, B⟩ = Σ conj(A)·B over the untransformed entries: one number per batch item.
+
+    It does not depend on `M`, which only tells how many axes a tube has.
+    """
     A, B = as_tensors(A=A, B=B)
     if A.shape[-3:] != B.shape[-3:]:
         raise ValueError(f"A and B must have one (n1, n2, n3), got {shapes_of('AB', (A, B))}")
@@ -99,6 +111,7 @@ def inner(A: TensorLike, B: TensorLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order(gives_tubes=False)
 def representative(A: TensorLike, M: TransformLike) -> Tensor:
     """The matrix of X ↦ A ⋆ X: `(..., n1, n2, n3) -> (..., n1·n3, n2·n3)`.
 
@@ -127,12 +140,23 @@ def mode3(A: TensorLike, matrix: TensorLike) -> Tensor:
     return A.to(dtype) @ matrix.to(A.device, dtype).mT
 
 
-def diag_embed(tubes: TensorLike) -> Tensor:
-    """The tensor with these tubes on its diagonal: `(..., n, n3) -> (..., n, n, n3)`."""
+@any_order()
+def diag_embed(tubes: TensorLike, M: TransformLike = "identity") -> Tensor:
+    """The tensor with these tubes on its diagonal: `(..., n, n3) -> (..., n, n, n3)`.
+
+    It does not depend on `M`, which only tells how many axes a tube has.
+    """
     tubes = as_floating(tubes, "tubes")
     if tubes.ndim < 2:
         raise ValueError(f"tubes must have shape (..., n, n3), got {tuple(tubes.shape)}")
     return torch.diag_embed(tubes.mT, dim1=-3, dim2=-2)
+
+
+def _like(M: TransformLike) -> Tensor:
+    """A tensor with the precision and the device of `M`."""
+    if isinstance(M, NamedTransform):
+        return M._like
+    return as_matrix(M.matrix if isinstance(M, Transform) else M)
 
 
 def _domain_for(A: Tensor, M: TransformLike) -> Domain:

@@ -104,7 +104,7 @@ def test_a_file_is_replaced_only_on_request_and_only_whole(saved, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2"),
+        ({"format_version": 3}, "format version 3"),
         ({"M": np.array([{}])}, "allow_pickle"),
         ({"M": "wavelet"}, "wavelet"),
         ({"dtype": "load"}, "dtype load"),

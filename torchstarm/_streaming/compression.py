@@ -108,7 +108,7 @@ def decompress(
 ) -> Streamed:
     compressed = outline(path)
     if len(compressed.shape) > 3 or 0 in compressed.shape:
-        raise CannotStreamError(f"{path} holds a batch or an empty tensor")
+        raise CannotStreamError(f"{path} holds more than three axes, or an empty tensor")
     grid, (n1, n2, n3) = Grid(compressed.shape), compressed.shape
     dtype, working = compressed.dtype, precision.reliable(compressed.dtype, device)
     domain = open_domain(compressed.M, n3, dtype, device, working=working)

@@ -1,6 +1,7 @@
 """Linear algebra under the ⋆M-product, with the names of `torch.linalg` and `M` after the tensors.
 
-Tensors are `(..., n1, n2, n3)`. Singular values and eigenvalues are tubes, `(..., r, n3)`.
+Tensors are `(..., n1, n2, n3)`. Singular values and eigenvalues are tubes, `(..., r, n3)`. Under a
+tuple M, n3 stands for one axis for each of its transforms.
 """
 
 from torchstarm.linalg._compression import CompressedTensor, compress

@@ -15,10 +15,12 @@ from torchstarm.linalg._checks import (
 )
 from torchstarm.linalg._tolerances import cone_rounding, largest, rounding, scales, threshold
 from torchstarm.transforms._domain import Domain
+from torchstarm.transforms._order import any_order
 from torchstarm.transforms._transform import TransformLike
 
 
 @precision.without_autocast
+@any_order(gives_tubes=False)
 def is_psd(
     A: TensorLike, M: TransformLike, *, atol: float | None = None, rtol: float | None = None
 ) -> Tensor:
@@ -55,6 +57,7 @@ def is_psd(
 
 
 @precision.without_autocast
+@any_order()
 def project_psd(A: TensorLike, M: TransformLike) -> Tensor:
     """The M-PSD tensor nearest to A in the Frobenius norm: `(..., n, n, n3)`.
 
@@ -71,6 +74,7 @@ def project_psd(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def sqrtm(A: TensorLike, M: TransformLike) -> Tensor:
     """The R with PSD transformed slices and R ⋆ R = A, for any invertible M: `(..., n, n, n3)`.
 
@@ -83,6 +87,7 @@ def sqrtm(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def psd_factor(A: TensorLike, M: TransformLike, *, rtol: float | None = None) -> Tensor:
     """A B with A = B ⋆ Bᴴ and as few columns as can be: `(..., n, n, n3) -> (..., n, r, n3)`.
 

@@ -10,6 +10,7 @@ from torchstarm._inputs import TensorLike, as_floating, check_count, check_finit
 from torchstarm.kernels import decompositions, determinant, precision
 from torchstarm.linalg._checks import square_slices
 from torchstarm.linalg._tolerances import cone_rounding, largest, scales, threshold
+from torchstarm.transforms._order import any_order
 from torchstarm.transforms._transform import TransformLike, to_slices
 
 # Their number doubles with each row, so past this many a call would exhaust time or memory.
@@ -17,6 +18,7 @@ _MOST_MINORS = 2**16
 
 
 @precision.without_autocast
+@any_order()
 def det(A: TensorLike, M: TransformLike) -> Tensor:
     """The tube M⁻¹(det Â₁, …, det Âₙ₃): `(..., n, n, n3) -> (..., n3)`.
 
@@ -27,6 +29,7 @@ def det(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def principal_minors(A: TensorLike, M: TransformLike, order: int | None = None) -> Tensor:
     """det(A[S, S]) for the nonempty sets S of indices: `(..., n, n, n3) -> (..., sets, n3)`.
 
@@ -55,6 +58,7 @@ def principal_minors(A: TensorLike, M: TransformLike, order: int | None = None) 
 
 
 @precision.without_autocast
+@any_order(gives_tubes=False)
 def is_square(
     tubes: TensorLike, M: TransformLike, *, atol: float | None = None, rtol: float | None = None
 ) -> Tensor:

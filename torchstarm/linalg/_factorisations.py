@@ -7,6 +7,7 @@ from torch import Tensor
 from torchstarm._inputs import TensorLike, check_choice
 from torchstarm.kernels import elimination, factors, precision
 from torchstarm.linalg._checks import hermitian_slices, refuse_slices
+from torchstarm.transforms._order import any_order
 from torchstarm.transforms._transform import TransformLike, to_slices
 
 
@@ -27,6 +28,7 @@ class QR(NamedTuple):
 
 
 @precision.without_autocast
+@any_order()
 def svd(A: TensorLike, M: TransformLike, full_matrices: bool = True) -> SVD:
     """A = U ⋆ diag(S) ⋆ Vh, with U and Vh unitary and every Ŝₖ nonnegative and descending.
 
@@ -52,6 +54,7 @@ def svd(A: TensorLike, M: TransformLike, full_matrices: bool = True) -> SVD:
 
 
 @precision.without_autocast
+@any_order()
 def svdvals(A: TensorLike, M: TransformLike) -> Tensor:
     """The singular tubes of `svd`: `(..., n1, n2, n3) -> (..., min(n1, n2), n3)`.
 
@@ -62,6 +65,7 @@ def svdvals(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def eigh(A: TensorLike, M: TransformLike, UPLO: str | None = None) -> Eigh:
     """A = Q ⋆ diag(L) ⋆ Qᴴ for a Hermitian A, with Q unitary and every L̂ₖ real and ascending.
 
@@ -85,6 +89,7 @@ def eigh(A: TensorLike, M: TransformLike, UPLO: str | None = None) -> Eigh:
 
 
 @precision.without_autocast
+@any_order()
 def eigvalsh(A: TensorLike, M: TransformLike, UPLO: str | None = None) -> Tensor:
     """The eigentubes of `eigh`: `(..., n, n, n3) -> (..., n, n3)`."""
     domain, slices = hermitian_slices(A, M, UPLO)
@@ -92,6 +97,7 @@ def eigvalsh(A: TensorLike, M: TransformLike, UPLO: str | None = None) -> Tensor
 
 
 @precision.without_autocast
+@any_order()
 def qr(A: TensorLike, M: TransformLike, mode: str = "reduced") -> QR:
     """A = Q ⋆ R, with Qᴴ ⋆ Q = I_M and R upper triangular.
 
@@ -109,6 +115,7 @@ def qr(A: TensorLike, M: TransformLike, mode: str = "reduced") -> QR:
 
 
 @precision.without_autocast
+@any_order()
 def cholesky(A: TensorLike, M: TransformLike, *, upper: bool = False) -> Tensor:
     """The lower triangular L with A = L ⋆ Lᴴ, or Lᴴ if `upper`: `(..., n, n, n3)`.
 

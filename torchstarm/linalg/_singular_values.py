@@ -15,10 +15,12 @@ from torchstarm.kernels import decompositions, factors, functions, precision, sp
 from torchstarm.kernels.refusals import refuse
 from torchstarm.linalg._checks import if_row_orthogonal
 from torchstarm.linalg._tolerances import above_noise, largest
+from torchstarm.transforms._order import any_order
 from torchstarm.transforms._transform import TransformLike, to_slices
 
 
 @precision.without_autocast
+@any_order()
 def multirank(
     A: TensorLike, M: TransformLike, *, atol: float | None = None, rtol: float | None = None
 ) -> Tensor:
@@ -41,6 +43,7 @@ def multirank(
     return domain.for_all_slices(kept.sum(-1))
 
 
+@any_order(gives_tubes=False)
 def rank(
     A: TensorLike, M: TransformLike, *, atol: float | None = None, rtol: float | None = None
 ) -> Tensor:
@@ -49,6 +52,7 @@ def rank(
 
 
 @precision.without_autocast
+@any_order(gives_tubes=False)
 def nuclear_norm(A: TensorLike, M: TransformLike) -> Tensor:
     """Σₖ‖Âₖ‖\\*, the sum of all singular values, with no 1/n3: `(..., n1, n2, n3) -> (...)`.
 
@@ -61,6 +65,7 @@ def nuclear_norm(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order(gives_tubes=False)
 def spectral_norm(A: TensorLike, M: TransformLike) -> Tensor:
     """maxₖ‖Âₖ‖₂, the largest singular value of any slice: `(..., n1, n2, n3) -> (...)`."""
     domain, (slices,) = to_slices(M, A=A)
@@ -68,6 +73,7 @@ def spectral_norm(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def shrink(A: TensorLike, tau: float | TensorLike, M: TransformLike) -> Tensor:
     """Lower every singular value of every transformed slice by `tau`, stopping at zero.
 
@@ -97,6 +103,7 @@ def shrink(A: TensorLike, tau: float | TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def low_rank(A: TensorLike, rank: int, M: TransformLike) -> Tensor:
     """The tensor of M-rank at most `rank` that is nearest to A in the Frobenius norm.
 

@@ -10,6 +10,7 @@ from torchstarm.kernels import decompositions, elimination, factors, functions, 
 from torchstarm.linalg._checks import refuse_slices, square_slices
 from torchstarm.linalg._tolerances import above_noise, rounding, scales
 from torchstarm.transforms._domain import Domain
+from torchstarm.transforms._order import any_order
 from torchstarm.transforms._transform import TransformLike, slices_of, to_slices
 
 # Singular values are computed once the estimated condition is within this factor of singular.
@@ -24,6 +25,7 @@ class LeastSquares(NamedTuple):
 
 
 @precision.without_autocast
+@any_order()
 def inv(A: TensorLike, M: TransformLike) -> Tensor:
     """The tensor with A ⋆ A⁻¹ = I_M: `(..., n, n, n3)`.
 
@@ -36,6 +38,7 @@ def inv(A: TensorLike, M: TransformLike) -> Tensor:
 
 
 @precision.without_autocast
+@any_order()
 def solve(A: TensorLike, B: TensorLike, M: TransformLike, *, left: bool = True) -> Tensor:
     """The X with A ⋆ X = B, or with X ⋆ A = B if `left` is false.
 
@@ -60,6 +63,7 @@ def solve(A: TensorLike, B: TensorLike, M: TransformLike, *, left: bool = True) 
 
 
 @precision.without_autocast
+@any_order()
 def pinv(
     A: TensorLike, M: TransformLike, *, atol: float | None = None, rtol: float | None = None
 ) -> Tensor:
@@ -74,6 +78,7 @@ def pinv(
 
 
 @precision.without_autocast
+@any_order(other_fields=("residuals", "rank"))
 def lstsq(
     A: TensorLike, B: TensorLike, M: TransformLike, rcond: float | None = None
 ) -> LeastSquares:

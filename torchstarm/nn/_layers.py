@@ -1,6 +1,6 @@
 """Layers that need no solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -14,8 +14,9 @@ from torchstarm.nn import _mark
 from torchstarm.nn._learnable import tube_length
 from torchstarm.transforms import Transform, from_matrix
 from torchstarm.transforms._named import NAMES
+from torchstarm.transforms._order import as_tube_shape, flatten
 from torchstarm.transforms._state import Anchored, fill, joined, whole
-from torchstarm.transforms._transform import TransformLike, open_domain
+from torchstarm.transforms._transform import PerAxis, TransformLike, members_of, open_domain
 
 if TYPE_CHECKING:
     from torchstarm.symmetry import Representation
@@ -27,6 +28,7 @@ _PROBES = 256
 class Layer(nn.Module):
     """A module that works under a transform, which it shares if it is given a `Transform`.
 
+    A tuple of transforms is held as a `PerAxis`.
     `device` and `dtype` are for its own copy of a fixed matrix.
     """
 
@@ -41,13 +43,8 @@ class Layer(nn.Module):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        if isinstance(M, str):
-            check_choice(M, "M, when it is a name,", NAMES)
-        if not isinstance(M, str | Transform):
-            M = from_matrix(M)
-            if not M.matrix.requires_grad:
-                M.to(device=device, dtype=dtype and precision.real_of(dtype))
-        self.transform = M
+        members = [_held(member, device, dtype) for member in members_of(M)]
+        self.transform = PerAxis(members) if len(members) > 1 else members[0]
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -67,7 +64,7 @@ class Layer(nn.Module):
     ) -> None:
         mark = state.pop(key := f"{prefix}_transform_mark", None)
         if mark is not None and not mark.is_meta:
-            reason = _mark.reconcile(self.transform, mark, state, f"{prefix}transform.matrix")
+            reason = _mark.reconcile(self.transform, mark, state, f"{prefix}transform.")
             if reason is not None:
                 # torch hides the caller's `strict` from us, and applies it to unexpected keys.
                 unexpected.append(f"{key} ({reason}; strict=False loads the weights anyway)")
@@ -86,9 +83,11 @@ class Linear(Layer):
     Args:
         in_features: the number of tubes in an input.
         out_features: the number of tubes in an output.
-        M: a `Transform`, a matrix, or a name together with `n3`.
+        M: a `Transform`, a matrix, or a name together with `n3`. Under a tuple of those, n3 stands
+            for one axis for each.
         bias: whether to add a learned `bias`.
-        n3: the length of a tube, when `M` is a name and there is no `symmetry`.
+        n3: the length of a tube, when `M` is a name and there is no `symmetry`. Under a tuple,
+            a length for each member.
         symmetry: a `Representation` ρ. The weights then stay in W_ρ and the bias among the tubes
             that ρ fixes, so the layer commutes with ρ throughout training. M must be fixed.
         device: where the parameters live.
@@ -106,6 +105,7 @@ class Linear(Layer):
 
     weight: Tensor
     bias: Tensor | None
+    n3: int | tuple[int, ...]
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class Linear(Layer):
         M: TransformLike,
         bias: bool = True,
         *,
-        n3: int | None = None,
+        n3: int | Sequence[int] | None = None,
         symmetry: "Representation | None" = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -124,12 +124,12 @@ class Linear(Layer):
         self.out_features = check_count(out_features, "out_features")
         like = torch.empty(0, device=device, dtype=dtype)
         if symmetry is None:
-            self.n3 = tube_length(self.transform, n3)
-            self.weight = nn.Parameter(like.new_empty(out_features, in_features, self.n3))
-            self.bias = nn.Parameter(like.new_empty(out_features, self.n3)) if bias else None
+            self.n3 = _tube_lengths(self.transform, n3)
+            self.weight = nn.Parameter(like.new_empty(out_features, in_features, *self._tube))
+            self.bias = nn.Parameter(like.new_empty(out_features, *self._tube)) if bias else None
         else:
             weights, biases = _equivariant_bases(symmetry, self.transform)
-            self.n3 = tube_length(self.transform, weights.shape[1] if n3 is None else n3)
+            self.n3 = _tube_lengths(self.transform, weights.shape[1] if n3 is None else n3)
             self.weight_span = _Span(
                 weights, like.new_empty(out_features, in_features, len(weights))
             )
@@ -150,16 +150,17 @@ class Linear(Layer):
         target = self.weight if span is None else span.coefficients
         if not tracing.has_values(target):
             return
-        M = _usable(self.transform)
+        M = tuple(map(_usable, members_of(self.transform)))
         free = torch.randn(target.shape, dtype=target.dtype, device=target.device)
         if span is None:
             # Give every transformed slice the same gain, whatever the lengths of M's rows.
-            domain = open_domain(M, self.n3, free.dtype, free.device)
-            even = domain.from_values(domain.to_values(free) / domain.row_norms())
-            free.copy_(even if free.is_complex() else even.real)
+            tubes, flat_M = flatten(free, M)
+            domain = open_domain(flat_M, tubes.shape[-1], free.dtype, free.device)
+            even = domain.from_values(domain.to_values(tubes) / domain.row_norms())
+            free.copy_((even if free.is_complex() else even.real).view_as(free))
         else:
             span.reset_parameters()
-        probes = free.new_empty(_PROBES, self.in_features, self.n3).normal_()
+        probes = free.new_empty(_PROBES, self.in_features, *self._tube).normal_()
         weight = free if span is None else span.tubes(free)
         fill(target, free / self._multiply(probes, weight, M).abs().square().mean().sqrt())
         bias = self.bias_span.coefficients if hasattr(self, "bias_span") else self.bias
@@ -169,9 +170,10 @@ class Linear(Layer):
     def forward(self, x: TensorLike) -> Tensor:
         """Apply the layer to `(..., in_features, n3)`."""
         x = as_floating(x, "x")
-        if x.shape[-2:] != (self.in_features, self.n3):
+        shape = self.in_features, *self._tube
+        if x.shape[-len(shape) :] != shape:
             raise ValueError(
-                f"x must have shape (..., {self.in_features}, {self.n3}), got {tuple(x.shape)}"
+                f"x must have shape (..., {', '.join(map(str, shape))}), got {tuple(x.shape)}"
             )
         y, bias = self._multiply(x, self.weight, self.transform), self.bias
         return y if bias is None else y + bias
@@ -180,11 +182,15 @@ class Linear(Layer):
         sizes = f"{self.in_features}, {self.out_features}, n3={self.n3}"
         return f"{sizes}, bias={self.bias is not None}, {super().extra_repr()}".rstrip(", ")
 
+    @property
+    def _tube(self) -> tuple[int, ...]:
+        return self.n3 if isinstance(self.n3, tuple) else (self.n3,)
+
     def _multiply(self, x: Tensor, weight: Tensor, M: TransformLike) -> Tensor:
         # Tubes commute, so the whole batch can be the rows of one product.
-        rows = x.reshape(-1, self.in_features, self.n3)
+        rows = x.reshape(-1, self.in_features, *self._tube)
         y = product(rows, weight.transpose(0, 1), M)
-        return y.reshape(*x.shape[:-2], self.out_features, self.n3)
+        return y.reshape(*x.shape[: -1 - len(self._tube)], self.out_features, *self._tube)
 
 
 class PSDProjection(Layer):
@@ -244,6 +250,25 @@ class _Span(Anchored):
         return basis.to(dtype, memory_format=torch.contiguous_format, copy=True).to(device)
 
 
+def _held(M: Any, device: torch.device | str | None, dtype: torch.dtype | None) -> str | Transform:
+    """A single transform as a layer keeps it."""
+    if isinstance(M, str):
+        check_choice(M, "M, when it is a name,", NAMES)
+    if not isinstance(M, str | Transform):
+        M = from_matrix(M)
+        if not M.matrix.requires_grad:
+            M.to(device=device, dtype=dtype and precision.real_of(dtype))
+    return M
+
+
+def _tube_lengths(M: TransformLike, n3: int | Sequence[int] | None) -> int | tuple[int, ...]:
+    """The `n3` that M fixes, which for names has to be given."""
+    members = members_of(M)
+    given = [None] * len(members) if n3 is None else as_tube_shape(n3, M)
+    lengths = tuple(map(tube_length, members, given))
+    return lengths if len(lengths) > 1 else lengths[0]
+
+
 def _usable(M: str | Transform) -> TransformLike:
     """M, or what its own reset will make it if that is still to come after a `to_empty`."""
     if not isinstance(M, Anchored) or M._original is None:
@@ -253,10 +278,14 @@ def _usable(M: str | Transform) -> TransformLike:
     return joined(M._original)
 
 
-def _equivariant_bases(symmetry: "Representation", M: str | Transform) -> tuple[Tensor, Tensor]:
+def _equivariant_bases(
+    symmetry: "Representation", M: str | Transform | PerAxis
+) -> tuple[Tensor, Tensor]:
     """Bases of the weights and of the biases that commute with the group."""
     from torchstarm.symmetry import equivariant_tubes
 
+    if isinstance(M, PerAxis):
+        raise TypeError(f"symmetry needs a single transform M, got a tuple of {len(M)}")
     if isinstance(M, Transform) and M.matrix.requires_grad:
         raise ValueError(
             "symmetry needs a fixed M, since the equivariant weights depend on it, but this M "

@@ -2,6 +2,7 @@
 
 It holds the characters of a name, then a summary of M if neither the name nor the rest of the state
 tells M. These are floats, so that a checkpoint can be averaged, and bfloat16 holds each character.
+The mark of a tuple is those of its members, end to end.
 """
 
 from typing import Any
@@ -11,25 +12,52 @@ from torch import Tensor
 
 from torchstarm.transforms._named import NAMES
 from torchstarm.transforms._state import joined
-from torchstarm.transforms._transform import MatrixTransform, NamedTransform, Transform, as_matrix
+from torchstarm.transforms._transform import (
+    MatrixTransform,
+    NamedTransform,
+    PerAxis,
+    Transform,
+    as_matrix,
+    members_of,
+)
 
 _CHARACTERS, _SUMMARY = 32, 10
 # A summary may have been through bfloat16, and a matrix through single precision.
 _SAME_SUMMARY, _SAME_MATRIX = 1e-2, 1e-5
 
 
-def mark_of(M: str | Transform) -> Tensor:
+def mark_of(M: str | Transform | PerAxis) -> Tensor:
+    return torch.cat([_mark_of(member) for member in members_of(M)])
+
+
+def reconcile(
+    M: str | Transform | PerAxis, mark: Tensor, state: dict[str, Any], prefix: str
+) -> str | None:
+    """Why `state` does not suit a layer under `M`, if it does not.
+
+    If it holds the same transform in another form, its matrix under `prefix` is added or removed.
+    """
+    members, marks = members_of(M), mark.split(_CHARACTERS + _SUMMARY)
+    if len(marks) != len(members):
+        return f"saved under {len(marks)} transform(s), but this layer is under {len(members)}"
+    if not isinstance(M, PerAxis):
+        return _reconcile(M, mark, state, f"{prefix}matrix")
+    reasons = [
+        f"axis {axis} of its tubes was {reason}"
+        for axis, (member, own) in enumerate(zip(members, marks, strict=True))
+        if (reason := _reconcile(member, own, state, f"{prefix}axis{axis}.matrix"))
+    ]
+    return "; ".join(reasons) or None
+
+
+def _mark_of(M: str | Transform) -> Tensor:
     label = _label(M).encode()[:_CHARACTERS].ljust(_CHARACTERS)
     is_told = _label(M) in NAMES or _state_names(M)
     summary = [0.0] * _SUMMARY if is_told else _summary(_matrix(M, 0)).tolist()
     return torch.tensor([*label, *summary], dtype=torch.float32, device="cpu")
 
 
-def reconcile(M: str | Transform, mark: Tensor, state: dict[str, Any], key: str) -> str | None:
-    """Why `state` does not suit a layer under `M`, if it does not.
-
-    If it holds the same transform in another form, its matrix at `key` is added or removed.
-    """
+def _reconcile(M: str | Transform, mark: Tensor, state: dict[str, Any], key: str) -> str | None:
     numbers = mark.detach().to("cpu", torch.float32)
     label = bytes(numbers[:_CHARACTERS].round().clamp(0, 255).int().tolist())
     saved, stored = label.decode(errors="replace").rstrip(), state.get(key)

@@ -16,7 +16,7 @@ from torchstarm.recovery._api import complete
 from torchstarm.recovery._results import CompletionResult
 from torchstarm.sdp._api import solve, solve_tensors
 from torchstarm.sdp._result import SDPResult
-from torchstarm.transforms._transform import TransformLike
+from torchstarm.transforms._transform import PerAxis, TransformLike
 
 BACKENDS = ("native", "cvxpylayers")
 
@@ -81,7 +81,7 @@ class Completion(_SolverLayer):
     Gradients reach Y and M by implicit differentiation at the solution.
 
     Args:
-        M: a name, a matrix or a `Transform`.
+        M: a name, a matrix or a `Transform`; or a tuple of those, as for `ts.complete`.
         backend: `"native"` for `ts.complete`, or `"cvxpylayers"` for the slower reference.
         device: where the layer keeps a fixed matrix M.
         dtype: the precision of that matrix. The data set that of the solve.
@@ -161,6 +161,8 @@ class SDP(_SolverLayer):
         **options: Any,
     ) -> None:
         super().__init__(M, backend, solve, options, device=device, dtype=dtype)
+        if isinstance(self.transform, PerAxis):
+            raise TypeError(f"SDP needs a single transform M, got a tuple of {len(self.transform)}")
         check_choice(sense, "sense", ("max", "min"))
         self.sense = sense
 

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from torchstarm._inputs import TensorLike, check_count
-from torchstarm._masks import with_holes
 from torchstarm.kernels import precision, ridge
 from torchstarm.kernels.quadratic import energy, laplacian
 from torchstarm.nn import _rough_fill
@@ -12,11 +11,13 @@ from torchstarm.nn._layers import Layer
 from torchstarm.nn._learnable import LearnableTransform
 from torchstarm.nn._rough_fill import ITEM, QUIET, TUBE
 from torchstarm.transforms._frame import Frame, open_frame
+from torchstarm.transforms._order import flatten_with_holes, unflatten
 from torchstarm.transforms._transform import (
     MatrixTransform,
     NamedTransform,
     Transform,
     TransformLike,
+    members_of,
     open_domain,
 )
 
@@ -55,7 +56,8 @@ class UnrolledCompletion(Layer):
     of an unrolled method is due to Gregor and LeCun (ICML 2010).
 
     Args:
-        M: a name, a matrix or a `Transform`. A `LearnableTransform` is trained with the layer.
+        M: a name, a matrix or a `Transform`; or a tuple of those, as for `ts.complete`. A
+            `LearnableTransform` is trained with the layer.
         steps: how many steps to take.
         device: where the parameters live.
         dtype: their type, which is also that of the steps, though they take at least single
@@ -101,7 +103,7 @@ class UnrolledCompletion(Layer):
         self.log_threshold, self.log_relaxation = zeros(self.steps), zeros(self.steps)
         self.log_memory, self.contrast = zeros(self.steps), zeros(self.steps)
         self.smoothing, self.centring = zeros(self.steps, 2), zeros(2)
-        self._is_oblique = _may_be_oblique(self.transform)
+        self._is_oblique = any(map(_may_be_oblique, members_of(self.transform)))
         self.register_load_state_dict_post_hook(_judge_loaded_transform)
 
     def reset_parameters(self) -> None:
@@ -112,12 +114,12 @@ class UnrolledCompletion(Layer):
     @precision.without_autocast
     def forward(self, Y: TensorLike, mask: TensorLike | None = None) -> Tensor:
         """Complete `(..., n1, n2, n3)`. The mask is true where observed, as for `ts.complete`."""
-        given, observed = with_holes(Y, mask)
+        given, observed, M = flatten_with_holes(Y, mask, self.transform)
         real = precision.reliable(self.centring.dtype, given.device)
         working = precision.complex_of(real) if given.is_complex() else real
-        frame = open_frame(self.transform, given.shape[-1], working, given.device, self._is_oblique)
+        frame = open_frame(M, given.shape[-1], working, given.device, self._is_oblique)
         if given.numel() == 0:
-            return given
+            return unflatten(given, M)
         seen = observed.to(real).expand(given.shape)
         # An offset may need all of the data's own precision, so it goes before they are rounded.
         data = given.to(torch.promote_types(given.dtype, working))
@@ -132,7 +134,7 @@ class UnrolledCompletion(Layer):
 
         X = self._split(data, seen, (1 - tube_doubt) * _rough_fill.tube_fill(data, seen), frame)
         X = peak * ((1 - seen) * (mean + reach * (levels + spread * X)))
-        return given + X.to(given.dtype)
+        return unflatten(given + X.to(given.dtype), M)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, steps={self.steps}".lstrip(", ")
@@ -172,7 +174,7 @@ def _may_be_oblique(M: str | Transform) -> bool:
 
 
 def _judge_loaded_transform(layer: UnrolledCompletion, _: object) -> None:
-    layer._is_oblique = _may_be_oblique(layer.transform)
+    layer._is_oblique = any(map(_may_be_oblique, members_of(layer.transform)))
 
 
 def _least_move(wanted: Tensor, seen: Tensor, frame: Frame) -> tuple[Tensor, Tensor]:
@@ -188,7 +190,7 @@ def _least_move(wanted: Tensor, seen: Tensor, frame: Frame) -> tuple[Tensor, Ten
     negligible = _SOLVED * size + QUIET
     W, spent = torch.zeros_like(wanted), torch.zeros_like(size)
     for _ in range(_CONJUGATE_STEPS):
-        image = direction @ frame.covariance.mT
+        image = frame.covariance(direction)
         rate = size / ((direction.conj() * image).real.sum(-1, keepdim=True).abs() + negligible)
         W, spent = W + rate * image, spent + rate * size
         residual = residual - rate * seen * image

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchstarm._inputs import TensorLike, as_tensor, check_positive
 from torchstarm._iterative.options import checked_keywords
 from torchstarm._labels import Dims, Unobserved, labelled
-from torchstarm._masks import checked, with_holes
+from torchstarm._masks import checked
 from torchstarm.kernels import precision, tracing
 from torchstarm.recovery import _ops
 from torchstarm.recovery._layout import choose_layout
@@ -19,7 +19,10 @@ from torchstarm.recovery._models import Model
 from torchstarm.recovery._processes import name_of
 from torchstarm.recovery._results import Certified, CompletionResult, RobustPCAResult, Start
 from torchstarm.recovery._start import from_first_format
-from torchstarm.transforms._transform import TransformLike, name_or_matrix, open_domain
+from torchstarm.transforms._kronecker import Kronecker
+from torchstarm.transforms._order import flatten_with_holes, tube_shape, unflatten
+from torchstarm.transforms._packing import pack
+from torchstarm.transforms._transform import TransformLike, members_of, open_domain
 
 # The fields of `Certified`, with codes for the status.
 _Fields = tuple[Tensor, Tensor, Tensor, Any, Tensor, Tensor, Tensor]
@@ -54,9 +57,10 @@ def complete(
             an xarray array, which the result's `to_pandas` and `to_xarray` give back.
         mask: true where a value is observed. A 2-D mask is `(n1, n2)` and selects whole tubes;
             any other broadcasts against `Y`.
-        M: any invertible transform.
-        smooth: axes of `(n1, n2, n3)`. The objective becomes the sum of the M-nuclear norms of the
-            first differences along them, which suits images and fills missing rows and columns.
+        M: any invertible transform; or a tuple with one for each of the last axes of a `Y` of
+            shape `(..., n1, n2, n3, n4, …)`.
+        smooth: axes of `(n1, n2, n3, …)`. The objective becomes the sum of the M-nuclear norms of
+            the first differences along them, which suits images and fills missing rows and columns.
         noise: the standard deviation of the noise. `X` may differ from the observed values by
             that much in root mean square.
         tol: the relative gap to reach.
@@ -81,8 +85,8 @@ def complete(
     """
     keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), name_of(group)
     noise = check_positive(noise, "noise", or_zero=True)
-    model = "noisy" if noise else "exact", noise, as_axes(smooth)
-    X, certified, start = _recover(*with_holes(Y, mask), M, warm_start, *model, *keywords)
+    model = "noisy" if noise else "exact", noise, as_axes(smooth, 2 + len(members_of(M)))
+    X, certified, start = _recover(*flatten_with_holes(Y, mask, M), warm_start, *model, *keywords)
     return CompletionResult(*certified, X, _start=start)
 
 
@@ -122,25 +126,30 @@ def robust_pca(
     """
     keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), name_of(group)
     model = "outliers", 0.0 if weight is None else check_positive(weight, "weight"), ()
-    data, observed = with_holes(Y, mask)
+    data, observed, M = flatten_with_holes(Y, mask, M)
     X, certified, start = _recover(data, observed, M, warm_start, *model, *keywords)
-    sparse, converged = torch.where(observed, data - X, 0), certified[4]
+    sparse, converged = torch.where(observed, data - X.reshape(data.shape), 0), certified[4]
     if tracing.wants_gradient(sparse):
         sparse = torch.where(converged[..., None, None, None], sparse, sparse.detach())
-    return RobustPCAResult(*certified, X, sparse, _start=start)
+    return RobustPCAResult(*certified, X, unflatten(sparse, M), _start=start)
 
 
 def _recover(
     Y: Tensor, observed: Tensor, M: TransformLike, warm_start: Any, *settings: Any
 ) -> tuple[Tensor, _Fields, Start]:
-    """X, the fields of `Certified`, and the start. No step depends on a value."""
-    which, dtype = name_or_matrix(M), Y.dtype
-    name, matrix = (which, None) if isinstance(which, str) else ("", which)
+    """X, the fields of `Certified`, and the start. No step depends on a value.
+
+    Y has flat tubes, and X has those of the user.
+    """
+    (words, matrix), dtype = pack(M), Y.dtype
     if matrix is not None and matrix.is_complex():
         dtype = open_domain(M, Y.shape[-1], dtype, Y.device).result_dtype
     Y, finish = Y.to(precision.at_least_single(dtype)), tracing.wants_gradient(Y, matrix)
     start = _as_start(warm_start, Y, observed, M, Model.of(*settings[:3]))
-    X, *certified, dual, sizes = _ops.recover(Y, matrix, observed, *start, name, *settings, finish)
+    X, *certified, dual, sizes = _ops.recover(
+        Y, matrix, observed, *start, words, tube_shape(M, Y.shape[-1]), *settings, finish
+    )
+    X = unflatten(X, M)
     # The backward pass reads X, so the user gets a copy to do anything with.
     return X.to(dtype, copy=finish), cast(_Fields, certified), Start(X.detach(), dual, sizes)
 
@@ -153,25 +162,30 @@ def _as_start(
         return None, None, None
     is_result = isinstance(warm_start, Certified)
     start = warm_start._start if is_result else Start(as_tensor(warm_start, "warm_start"))
-    if start.X.shape != Y.shape:
-        raise ValueError(f"warm_start has shape {tuple(start.X.shape)}, but Y has {tuple(Y.shape)}")
-    if hasattr(start, "Z") and start.X.is_complex() == Y.is_complex():
+    if start.X.shape != (shape := unflatten(Y, M).shape):
+        raise ValueError(f"warm_start has shape {tuple(start.X.shape)}, but Y has {tuple(shape)}")
+    is_alike = start.X.is_complex() == Y.is_complex() and not isinstance(M, Kronecker)
+    if hasattr(start, "Z") and is_alike:
         observed = checked(Y, observed)
         start = from_first_format(start, observed, choose_layout(Y, observed, M, model, 1))
 
     def like_Y(X: Tensor) -> Tensor:
         return (X if Y.is_complex() else X.real).detach().to(Y)
 
-    parts = len(model.smooth) or 1
-    if start.dual is None or start.step_sizes is None or start.dual.shape[-4] != parts:
-        return like_Y(start.X), None, None
-    return like_Y(start.X), like_Y(start.dual), start.step_sizes.to(Y.device)
+    guess = like_Y(start.X).reshape(Y.shape)
+    dual_shape = (*Y.shape[:-3], len(model.smooth) or 1, *Y.shape[-3:])
+    if start.dual is None or start.step_sizes is None or start.dual.shape != dual_shape:
+        return guess, None, None
+    return guess, like_Y(start.dual), start.step_sizes.to(Y.device)
 
 
-def as_axes(smooth: Any) -> tuple[int, ...]:
+def as_axes(smooth: Any, order: int = 3) -> tuple[int, ...]:
+    """`smooth` as sorted axes of a tensor with `order` of them."""
     axes = tuple(smooth) if isinstance(smooth, Iterable) else (smooth,)
     if any(isinstance(axis, bool) or not isinstance(axis, Integral) for axis in axes):
         raise TypeError(f"smooth must list axes, such as (0, 1), got {smooth!r}")
-    if not all(-3 <= axis < 3 for axis in axes) or len({axis % 3 for axis in axes}) < len(axes):
-        raise ValueError(f"smooth must list different axes among 0, 1 and 2, got {smooth!r}")
-    return tuple(sorted(int(axis) % 3 for axis in axes))
+    distinct = {int(axis) % order for axis in axes if -order <= axis < order}
+    if len(distinct) < len(axes):
+        known = f"{', '.join(map(str, range(order - 1)))} and {order - 1}"
+        raise ValueError(f"smooth must list different axes among {known}, got {smooth!r}")
+    return tuple(sorted(distinct))

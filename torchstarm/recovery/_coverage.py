@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchstarm._warnings import warn
-from torchstarm.transforms._transform import TransformLike, name_or_matrix
+from torchstarm.transforms._order import tube_shape
+from torchstarm.transforms._transform import TransformLike, members_of, name_or_matrix
 
 # An entry of M below this share of its row and of its column carries nothing between slices.
 _NEGLIGIBLE = 1e-6
@@ -27,7 +28,7 @@ def check_any_observed(observed: Tensor) -> None:
 
 def check_coverage(observed: Tensor, smooth: tuple[int, ...], M: TransformLike) -> None:
     """`check_any_observed`, and a warning for each kind of hole that the model cannot reach."""
-    slices, seen = _by_group(observed, "dct" if 2 in smooth else M)
+    slices, seen = _by_group(observed, _groups(observed, smooth, M))
     check_any_observed(seen)
     rows, columns = seen.any(-1), seen.any(-2)
     has_data = rows.any(-1, keepdim=True)
@@ -61,14 +62,30 @@ def check_coverage(observed: Tensor, smooth: tuple[int, ...], M: TransformLike) 
             )
 
 
-def _by_group(observed: Tensor, M: TransformLike) -> tuple[Tensor, Tensor]:
+def _groups(observed: Tensor, smooth: tuple[int, ...], M: TransformLike) -> Tensor:
+    """For each slice, the first of its group."""
+    groups = torch.zeros(1, dtype=torch.long, device=observed.device)
+    if observed.shape[-1] == 1:
+        return groups
+    # With differences along tubes alone, each line that they run along has a level of its own.
+    is_by_lines = bool(smooth) and min(smooth) >= 2
+    lengths = tube_shape(M, observed.shape[-1])
+    for axis, (member, length) in enumerate(zip(members_of(M), lengths, strict=True), 2):
+        member = "dct" if axis in smooth else "identity" if is_by_lines else name_or_matrix(member)
+        groups = (groups[:, None] * length + _axis_groups(member, length).to(groups)).flatten()
+    return groups
+
+
+def _axis_groups(M: str | Tensor, length: int) -> Tensor:
+    if isinstance(M, str):
+        return torch.arange(length, device="cpu") * (M == "identity")
+    sizes = M.detach().abs()
+    sizes = sizes / sizes.amax(1, keepdim=True)
+    return _components(sizes > _NEGLIGIBLE * sizes.amax(0))[1]
+
+
+def _by_group(observed: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
     """The first slice of each group, and where each has any data: `(..., groups, n1, n2)`."""
-    M, n3 = name_or_matrix(M), observed.shape[-1]
-    groups = torch.arange(n3 if M == "identity" else 1, device=observed.device)
-    if isinstance(M, Tensor) and n3 > 1:
-        sizes = M.detach().abs()
-        sizes = sizes / sizes.amax(1, keepdim=True)
-        groups = _components(sizes > _NEGLIGIBLE * sizes.amax(0))[1].to(observed.device)
     firsts, group = groups.unique(return_inverse=True)
     if len(firsts) == 1:
         return firsts, observed.any(-1).unsqueeze(-3)

@@ -26,7 +26,8 @@ from torchstarm.recovery._results import Start
 from torchstarm.recovery._splittings.graph import difference
 from torchstarm.recovery._splittings.isometric import Splitting
 from torchstarm.recovery._start import first_point, with_warm_start
-from torchstarm.transforms._transform import TransformLike
+from torchstarm.transforms._packing import packed_gradient
+from torchstarm.transforms._transform import TransformLike, members_of
 
 # A gradient is off by about this multiple of the gap, and so may the backward solve be.
 _LOOSER = 10
@@ -49,7 +50,7 @@ def pull_back(
     model: Model,
     tol: float,
 ) -> tuple[Tensor, Tensor]:
-    """The gradient for Y, and each tensor's gradient for M, which is empty for a name."""
+    """The gradient for Y, and each tensor's for the packed M, which is empty for names."""
     layout = choose_layout(Y, observed, M, model, tol)
     problems = layout.to_problems(Y)
     batch = with_warm_start(
@@ -78,14 +79,17 @@ def pull_back(
     U, w, v = (part * size for part in found)
 
     for_Y = layout.dual_from_problems(v + spread(for_objective, V) * V).to(Y.dtype)
-    if not isinstance(M, Tensor):
+    if not any(isinstance(member, Tensor) for member in members_of(M)):
         return for_Y, Y.new_empty(*Y.shape[:-3], 0)
-    for_M = _for_matrix(layout, splitting, spread(for_objective, W) * W - w, solution.X)
-    for_M -= _for_matrix(layout, splitting, W, _unscaled(U, layout, splitting))
+    pairs = [
+        _paired(layout, splitting, spread(for_objective, W) * W - w, solution.X),
+        _paired(layout, splitting, -W, _unscaled(U, layout, splitting)),
+    ]
+    growth = None
     if term.grows_with_M:  # as its Frobenius norm
-        slope = layout.total(term.scale * (for_objective * term.value(X) + dot(U.to(V.dtype), V)))
-        for_M = for_M + slope[..., None, None] * (M / M.norm() ** 2).to(Y.device)
-    return for_Y, (for_M if M.is_complex() else for_M.real).to(M)
+        slopes = term.scale * (for_objective * term.value(X) + dot(U.to(V.dtype), V))
+        growth = layout.total(slopes).flatten()
+    return for_Y, packed_gradient(M, layout.domain, pairs, growth)
 
 
 @dataclass
@@ -141,14 +145,8 @@ def _unscaled(U: Tensor, layout: Layout, splitting: Splitting) -> Tensor:
     return layout.from_problems(U * spread(splitting.term.scale, U))
 
 
-def _for_matrix(layout: Layout, splitting: Splitting, W: Tensor, X: Tensor) -> Tensor:
-    """The gradient of ⟨W, AX⟩ in M, for each tensor."""
-    domain, X = layout.domain, X.reshape(-1, *layout.shape[-3:])
-    parts = torch.stack([difference(X, axis - 3) for axis in layout.model.smooth] or [X], 1)
-    slices = layout.gather_slices(splitting.unweighted(W)).flatten(-2)
-    rows = (slices @ parts.flatten(2, 3).to(slices.dtype).conj()).sum(1)
-    if domain.halved:
-        is_kept = [domain.kept[place] == row for row, place in enumerate(domain.source)]
-        rows = rows[:, list(domain.source)]
-        rows = torch.where(torch.tensor(is_kept, device=X.device)[:, None], rows, rows.conj())
-    return rows.reshape(*layout.shape[:-3], domain.n3, domain.n3)
+def _paired(layout: Layout, splitting: Splitting, W: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """⟨W, AX⟩ for each tensor, as slices and the tensors whose transforms they meet."""
+    X = X.reshape(-1, *layout.shape[-3:])
+    parts = [difference(X, axis - 3) for axis in layout.model.smooth] or [X]
+    return layout.gather_slices(splitting.unweighted(W)), torch.stack(parts, 1)

@@ -1,7 +1,7 @@
 """`torchstarm::recover` and its backward solve, as operators of `torch.library`.
 
-Both take Y and the mask from `with_holes`, in single precision or more, and complex if X is to be.
-M is `matrix`, or without one the name `transform`.
+Both take Y and the mask from `flatten_with_holes`, in single precision or more, and complex if X
+is to be. M comes packed, as `transform` and `matrix`.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ from torchstarm.recovery._models import Model
 from torchstarm.recovery._pipeline import Answer
 from torchstarm.recovery._processes import group_named
 from torchstarm.recovery._results import Start
+from torchstarm.transforms._packing import unpack
 
 
 def _recover(
@@ -30,6 +31,7 @@ def _recover(
     dual: Tensor | None,
     step_sizes: Tensor | None,
     transform: str,
+    tube_shape: Sequence[int],
     model: str,
     level: float,
     smooth: Sequence[int],
@@ -51,13 +53,13 @@ def _recover(
         polish=finish,
         group=group_named(group),
     )
-    M = transform if matrix is None else matrix
+    M = unpack(transform, matrix, tube_shape)
     found = _pipeline.recover(Y, checked(Y, observed), M, Model.of(model, level, smooth), options)
     return found._replace(history=results.padded(found.history.float(), max_iter))
 
 
 def _recover_shapes(Y: Tensor, *others: Any) -> Answer:
-    smooth, _, max_iter = others[8:11]
+    smooth, _, max_iter = others[9:12]
     batch, real = Y.shape[:-3], precision.real_of(Y.dtype)
     return Answer(
         X=Y.new_empty(Y.shape),
@@ -74,7 +76,7 @@ def _recover_shapes(Y: Tensor, *others: Any) -> Answer:
 
 
 def _keep(arguments: Sequence[Any], outputs: Sequence[Tensor]) -> Sequence[Any]:
-    found, data, settings = Answer(*outputs), arguments[:3], arguments[6:11]
+    found, data, settings = Answer(*outputs), arguments[:3], arguments[6:12]
     return *data, found.X, found.dual, found.step_sizes, found.converged, *settings
 
 
@@ -89,14 +91,16 @@ def _recover_backward(
     step_sizes: Tensor,
     converged: Tensor,
     transform: str,
+    tube_shape: Sequence[int],
     model: str,
     level: float,
     smooth: Sequence[int],
     tol: float,
 ) -> tuple[Tensor, Tensor]:
-    M, solution = transform if matrix is None else matrix, Start(X, dual, step_sizes)
+    M, solution = unpack(transform, matrix, tube_shape), Start(X, dual, step_sizes)
     problem = Y, checked(Y, observed), M, Model.of(model, level, smooth), tol
-    return _gradient.pull_back(for_X, for_objective, solution, converged, *problem)
+    for_Y, for_M = _gradient.pull_back(for_X, for_objective, solution, converged, *problem)
+    return for_Y, for_M if matrix is None else for_M.reshape(Y.shape[:-3] + matrix.shape).to(matrix)
 
 
 def _recover_backward_shapes(

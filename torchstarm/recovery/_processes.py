@@ -109,6 +109,8 @@ def _as_real(values: Tensor) -> Tensor:
 
 
 def _checksum(value: Any) -> int:
+    if isinstance(value, list):
+        value = [_checksum(part) for part in value]
     if not isinstance(value, Tensor):
         return zlib.crc32(repr(value).encode())
     entries = value.detach().resolve_conj().cpu().clone(memory_format=torch.contiguous_format)

@@ -10,7 +10,7 @@ from torchstarm._iterative.options import Options
 from torchstarm.recovery._layout import Batch, Layout
 from torchstarm.recovery._processes import Processes
 from torchstarm.transforms._basis import Basis, ShardedBasis, Shards
-from torchstarm.transforms._transform import name_or_matrix
+from torchstarm.transforms._packing import pack
 
 
 def meet_ranks(Y: Tensor, observed: Tensor, layout: Layout, options: Options) -> Shards:
@@ -19,9 +19,7 @@ def meet_ranks(Y: Tensor, observed: Tensor, layout: Layout, options: Options) ->
         return Shards()
     ranks = Processes(options.group, Y.device)
     asked = layout.model, options.tol, options.max_iter, options.kernel, options.warm_start is None
-    ranks.check_same(
-        Y=Y, mask=observed, M=name_or_matrix(layout.M), options=(*asked, options.polish)
-    )
+    ranks.check_same(Y=Y, mask=observed, M=list(pack(layout.M)), options=(*asked, options.polish))
     return ranks
 
 

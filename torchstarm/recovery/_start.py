@@ -48,7 +48,7 @@ def first_point(batch: Batch, splitting: Splitting) -> Best:
     """The state to start from, with no bounds yet."""
     term, scale = splitting.term, splitting.term.scale
     if batch.guess is None:
-        X = _rough_fill(term)
+        X = _rough_fill(term, splitting.basis.domain.tube_shape)
     else:
         guess = term.ranks.share(batch.guess, 1).to(term.Y.dtype)
         X = term.feasible(guess / spread(scale, guess))
@@ -62,11 +62,12 @@ def first_point(batch: Batch, splitting: Splitting) -> Best:
     return Best(Z, tau, torch.zeros_like(term.Y), upper, lower, batch.slack / scale)
 
 
-def _rough_fill(term: Exact) -> Tensor:
+def _rough_fill(term: Exact, tube_shape: tuple[int, ...]) -> Tensor:
     """Fill the holes with their slice's mean plus, if it has any data, their tube's offset."""
     Y, seen = term.Y, term.seen.expand(term.Y.shape)
     counts = term.ranks.sum(seen.sum((1, 2), keepdim=True))
-    levels = _bridge_gaps(term.ranks.sum(Y.sum((1, 2), keepdim=True)) / or_one(counts), counts)
+    levels = term.ranks.sum(Y.sum((1, 2), keepdim=True)) / or_one(counts)
+    levels = _bridge_gaps(levels, counts, tube_shape)
     if Y.shape[-1] > 1:
         offsets = (Y - seen * levels).sum(-1, keepdim=True)
         levels = levels + offsets / or_one(seen.sum(-1, keepdim=True))
@@ -82,11 +83,20 @@ def _first_step_size(splitting: Splitting, Z: Tensor) -> Tensor:
     return or_one(size / or_one(splitting.term.observed_share()) ** _SCARCITY)
 
 
-def _bridge_gaps(levels: Tensor, counts: Tensor) -> Tensor:
+def _bridge_gaps(levels: Tensor, counts: Tensor, tube_shape: tuple[int, ...]) -> Tensor:
     """Interpolate the level of a slice with no data between the nearest slices that have some.
 
     Smoothing along rows and columns cannot see that level, so it stays where it starts.
     """
+    levels, counts = levels.unflatten(-1, tube_shape), counts.unflatten(-1, tube_shape)
+    # Neighbours along a long axis, such as time, are more alike than along a short one.
+    for axis in sorted(range(-len(tube_shape), 0), key=lambda axis: -tube_shape[axis]):
+        levels = _interpolated(levels.movedim(axis, -1), counts.movedim(axis, -1)).movedim(-1, axis)
+        counts = counts.amax(axis, keepdim=True).expand_as(counts)
+    return levels.flatten(3)
+
+
+def _interpolated(levels: Tensor, counts: Tensor) -> Tensor:
     n3 = levels.shape[-1]
     place = torch.arange(n3, device=levels.device)
     before = torch.where(counts > 0, place, -1).cummax(-1).values

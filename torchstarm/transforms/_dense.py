@@ -1,5 +1,6 @@
 """The domain of a transform that is given as a matrix."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,10 +9,13 @@ from torch import Tensor
 from torchstarm._inputs import check_finite
 from torchstarm.kernels import elimination, precision, tracing
 from torchstarm.kernels.refusals import refuse
-from torchstarm.transforms._domain import Domain, multiply_from_slices, multiply_to_slices
+from torchstarm.transforms._domain import (
+    Domain,
+    check_invertible,
+    multiply_from_slices,
+    multiply_to_slices,
+)
 
-# Past this product of condition number and epsilon, the inverse has no correct digit to spare.
-_SINGULAR = 0.25
 # Rounding errors that a computed orthogonal or Fourier matrix may carry, in epsilons per √n3.
 _ROUNDING = 32
 
@@ -91,13 +95,10 @@ class MatrixDomain(Domain):
         inverse = elimination.by_lu(lambda whole: torch.linalg.inv_ex(whole)[0], matrix)
         if tracing.has_values(matrix):
             # Skeel's condition number, which does not hold the scale of a row against M.
-            condition = (inverse.detach().abs() @ matrix.detach().abs().sum(1)).max().item()
-            if not condition * self._epsilon < _SINGULAR:
+            self.condition = (inverse.detach().abs() @ matrix.detach().abs().sum(1)).max().item()
+            if not math.isfinite(self.condition):
                 check_finite(matrix, "M")
-                raise ValueError(
-                    f"M must be invertible, but it is singular to {self.real_dtype} precision "
-                    f"(condition number {condition if condition > 0 else float('inf'):.1e})"
-                )
+            check_invertible(self.condition, self._epsilon, self.real_dtype)
         return inverse
 
     def _keep_half(self, source: Sequence[int]) -> None:

@@ -13,6 +13,8 @@ from torchstarm.kernels.refusals import refuse
 
 # Entries that `by_rows` takes at once. On the CPU they should stay in cache.
 _CPU_PIECE, _DEVICE_PIECE = 2**17, 2**25
+# Past this product of condition number and epsilon, the inverse has no correct digit to spare.
+_SINGULAR = 0.25
 
 
 class Domain:
@@ -24,17 +26,21 @@ class Domain:
     Attributes:
         dtype: what tensors are computed in.
         result_dtype: what `from_slices` returns, which may be narrower.
+        tube_shape: the axes that a tube is flattened from; under a plain M just `(n3,)`.
         kept: for each kept slice, its place among all n3.
         source: for each of the n3 slices, the kept one that it equals or conjugates.
     """
 
     has_real_matrix = True
     requires_grad = False
+    # Skeel's condition number of a matrix whose values can be read.
+    condition = 1.0
 
     def __init__(
         self, n3: int, dtype: torch.dtype, result_dtype: torch.dtype, device: torch.device
     ) -> None:
         self.n3, self.dtype, self.result_dtype, self.device = n3, dtype, result_dtype, device
+        self.tube_shape: tuple[int, ...] = (n3,)
         self.kept: Sequence[int] = range(n3)
         self.source: Sequence[int] = range(n3)
         self.halved = False
@@ -158,6 +164,14 @@ class Domain:
 
     def _inverse(self, slices: Tensor) -> Tensor:
         return slices.movedim(-3, -1).clone(memory_format=torch.contiguous_format)
+
+
+def check_invertible(condition: float, epsilon: float, dtype: torch.dtype) -> None:
+    if not condition * epsilon < _SINGULAR:
+        raise ValueError(
+            f"M must be invertible, but it is singular to {dtype} precision "
+            f"(condition number {condition if condition > 0 else float('inf'):.1e})"
+        )
 
 
 def _needs_row_orthogonal(operation: str, reason: str) -> str:

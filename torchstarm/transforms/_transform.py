@@ -10,6 +10,7 @@ from torchstarm._inputs import TensorLike, as_array, as_floating, as_tensors, ch
 from torchstarm.kernels import precision
 from torchstarm.transforms._dense import MatrixDomain, conjugate_pairs
 from torchstarm.transforms._domain import Domain
+from torchstarm.transforms._kronecker import Kronecker, KroneckerDomain
 from torchstarm.transforms._named import named_domain
 from torchstarm.transforms._state import Anchored, Shareable, converted, joined
 
@@ -62,7 +63,28 @@ class Transform(Shareable):
         return super()._apply(lambda tensor: converted(tensor, fn), recurse)
 
 
-TransformLike: TypeAlias = str | TensorLike | Transform
+class PerAxis(nn.Module):
+    """A tuple M as a layer holds it, so that the members move, train and save with the layer."""
+
+    def __init__(self, members: Sequence[str | Transform]) -> None:
+        super().__init__()
+        self._count = len(members)
+        for axis, member in enumerate(members):
+            setattr(self, f"axis{axis}", member)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, axis: int) -> str | Transform:
+        return getattr(self, f"axis{range(self._count)[axis]}")
+
+    def extra_repr(self) -> str:
+        members = enumerate(members_of(self))
+        return ", ".join(f"axis{axis}={M!r}" for axis, M in members if isinstance(M, str))
+
+
+# A sequence is a matrix or a tuple of transforms. Users never see a `Kronecker`.
+TransformLike: TypeAlias = str | TensorLike | Transform | PerAxis | Kronecker
 
 
 class NamedTransform(Transform):
@@ -114,8 +136,27 @@ class MatrixTransform(Anchored, Transform):
             self._pairs = conjugate_pairs(self._original)
 
 
+def is_per_axis(M: Any) -> bool:
+    """Whether `M` lists transforms. A tuple of rows of numbers does not: it is a matrix."""
+    if isinstance(M, (tuple, list)):  # torch 2.9 cannot compile a union
+        return any(_is_whole_transform(member) for member in M)
+    return isinstance(M, (PerAxis, nn.ModuleList))
+
+
+def members_of(M: Any) -> tuple[Any, ...]:
+    """The transform of each axis of a tube."""
+    if isinstance(M, Kronecker):
+        return M.factors
+    return tuple([M[axis] for axis in range(len(M))]) if is_per_axis(M) else (M,)
+
+
 def as_matrix(M: Any) -> Tensor:
     """A user's matrix M as a square floating tensor. Integers are exact, so they become double."""
+    if is_per_axis(M):
+        raise TypeError(
+            "M must be a single transform here, got a tuple of them. One for each axis works in "
+            "the algebra, linalg, complete, robust_pca and the layers other than SDP"
+        )
     try:
         matrix = as_array(M, "M")
     except TypeError:
@@ -152,6 +193,12 @@ def open_domain(
     working = working or precision.at_least_single(dtype)
     if isinstance(M, str):
         return named_domain(M, n3, working, dtype, device, halve)
+    if isinstance(M, Kronecker):
+
+        def open_axis(axis: int, kind: torch.dtype) -> Domain:
+            return open_domain(M.factors[axis], M.shape[axis], kind, device, halve=halve)
+
+        return KroneckerDomain(M.shape, open_axis, working, dtype, device)
     if isinstance(M, NamedTransform):
         _check_length(M.n3, n3)
         return named_domain(M.name, n3, working, dtype, device, halve)
@@ -182,6 +229,14 @@ def slices_of(
     working = precision.reliable(first.dtype, first.device)
     domain = open_domain(M, first.shape[-1], first.dtype, first.device, working=working)
     return domain, [domain.to_slices(tensor) for tensor in tensors]
+
+
+def _is_whole_transform(member: Any) -> bool:
+    if isinstance(member, (tuple, list)):
+        return any(
+            isinstance(row, (str, tuple, list)) or getattr(row, "ndim", 0) > 0 for row in member
+        )
+    return isinstance(member, (str, nn.Module)) or getattr(member, "ndim", 0) > 1
 
 
 def _check_length(length: int, n3: int) -> None:

@@ -5,18 +5,20 @@ from torch import Tensor
 
 from torchstarm._inputs import TensorLike
 from torchstarm._iterative.status import Status
-from torchstarm._masks import as_observed
+from torchstarm._masks import checked
 from torchstarm.kernels import precision
 from torchstarm.nn._cvxpylayers import scs
 from torchstarm.nn._cvxpylayers.cone_programs import completion_layer
 from torchstarm.nn._cvxpylayers.scs import HOST, Limits
 from torchstarm.transforms._domain import Domain
+from torchstarm.transforms._order import flatten_with_holes, unflatten
 from torchstarm.transforms._transform import TransformLike, open_domain
 
 
 @precision.without_autocast
 def complete(Y: TensorLike, mask: TensorLike | None, M: TransformLike, limits: Limits) -> Tensor:
-    data, observed = as_observed(Y, mask)
+    data, observed, M = flatten_with_holes(Y, mask, M)
+    observed = checked(data, observed)
     domain = scs.host_domain(M, data.shape[-1], data.dtype)
     values, seen = data.to(HOST).to(domain.dtype), observed.to(HOST)
     if seen.shape[-1] == 1:  # whole tubes: each slice is a matrix completion of its own
@@ -28,7 +30,7 @@ def complete(Y: TensorLike, mask: TensorLike | None, M: TransformLike, limits: L
         X, statuses = _complete(values, seen, domain, limits, 1)
     scs.warn_if_short("Completion", statuses, limits.tol)
     X = X.to(domain.result_dtype).to(data.device)
-    return torch.where(observed, data.to(X.dtype), X)
+    return unflatten(torch.where(observed, data.to(X.dtype), X), M)
 
 
 def _complete(
