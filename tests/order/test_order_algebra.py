@@ -133,6 +133,14 @@ def test_gradients_reach_the_tensor_and_each_matrix():
     assert torch.autograd.gradcheck(function, (A, matrix), fast_mode=True)
 
 
+@pytest.mark.parametrize("length", [1, 2, 3, 4, 12])
+def test_many_short_tubes_come_back_from_half_of_their_spectrum(length):
+    A, B = random(40, 2, 5, length), random(2, 30, 5, length, seed=1)
+    matrix = transforms(("dct", "dft"), (5, length))[1]
+    expected = reference.product(A.flatten(2), B.flatten(2), matrix)
+    assert_close(ts.product(A, B, ("dct", "dft")).flatten(2), expected)
+
+
 def test_long_axes_never_form_their_kronecker_matrix():
     A = random(1, 1, 600, 500, dtype=torch.float32)  # that matrix would take 360 GB
     M = ("dft", "dct")

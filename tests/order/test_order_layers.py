@@ -80,6 +80,27 @@ def test_members_are_shared_pickled_and_serve_as_M():
     assert_close(y[:, 0], first(x))
 
 
+def test_a_transform_is_learned_for_each_axis():
+    samples = (
+        torch.randn(12, 4, 4, 1, 1) * torch.tensor([1.0, -2, 3])[:, None] * torch.tensor([2, 1])
+    )
+
+    def outside_the_first_slice(batch, M):
+        spectrum = M[1](M[0](batch.mT).mT)
+        return spectrum.flatten(3)[..., 1:].norm() / batch.norm()
+
+    M = ts.learn_transform(
+        samples, initial=("dct", "haar"), loss=outside_the_first_slice, max_iter=100
+    )
+    assert outside_the_first_slice(samples, M) < 0.05 < M[1].history.validation[0]
+    again = ts.learn_transform(samples, warm_start=M, max_iter=1, backend="unrolled", masks="tubes")
+    assert [member.n3 for member in again] == [3, 2]
+    principal = ts.learn_transform(
+        samples, initial=("data", "data"), max_iter=0, observed=0.8, tol=0.1
+    )
+    assert outside_the_first_slice(samples, principal) < 1e-5
+
+
 def learned():
     return LearnableTransform("dft", "row_orthogonal", n3=4), "dft"
 
@@ -100,6 +121,8 @@ test_training = table(
             lambda: [torch.randn(2, 3, *SHAPE)],
             quick=("maps", "is_built_on_meta", "is_saved_as_safetensors"),
         ),
+        "completion": Case(lambda: Completion(mixed(), tol=1e-5), masked, 5e-3),
+        "unrolled": Case(lambda: UnrolledCompletion(learned(), 1), masked),
         "projection": Case(lambda: PSDProjection(mixed()), lambda: [torch.randn(2, 3, 3, *SHAPE)]),
     }
 )

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ from torchstarm.nn._learning_curve import LearningCurve
 from torchstarm.nn._solvers import BACKENDS, Completion
 from torchstarm.nn._unrolled import UnrolledCompletion
 from torchstarm.transforms import Transform, from_data
-from torchstarm.transforms._transform import TransformLike
+from torchstarm.transforms._transform import PerAxis, TransformLike, members_of
 
 # Good row weights differ by orders of magnitude, while good rotations are fractions of a radian.
 _WEIGHT_RATE_FACTOR = 3.0
@@ -42,7 +42,7 @@ def learn_transform(
     kind: str = "orthogonal",
     backend: str = "native",
     masks: str = "entries",
-    loss: Callable[[Tensor, Transform], Tensor] | None = None,
+    loss: Callable[[Tensor, Any], Tensor] | None = None,
     validation: float | TensorLike | Iterable[Any] = 0.2,
     batch_size: int = 2,
     learning_rate: float = 0.04,
@@ -50,10 +50,10 @@ def learn_transform(
     tol: float = 1e-3,
     max_iter: int = 300,
     time_limit: float | None = None,
-    warm_start: Transform | None = None,
+    warm_start: Transform | Sequence[Transform] | None = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
-) -> LearnableTransform:
+) -> LearnableTransform | tuple[LearnableTransform, ...]:
     """The transform under which tensors like `samples` are completed best.
 
     Each step hides a random part of a few samples, completes them under M, and moves M by Adam to
@@ -63,7 +63,8 @@ def learn_transform(
         samples: complete tensors `(count, n1, n2, n3)`, or an iterable of such batches, such as a
             `DataLoader`. It is read once, and no further than `max_iter` steps can use.
         observed: the fraction of each sample that the completion sees.
-        initial: the M to start from, or `"data"` for U₃ᵀ of the training samples.
+        initial: the M to start from, or `"data"` for U₃ᵀ of the training samples. A tuple of
+            those learns one transform for each axis of samples `(count, n1, n2, n3, n4, …)`.
         kind: `"orthogonal"`, `"row_orthogonal"` or `"invertible"`, as for `LearnableTransform`.
         backend: `"native"` or `"cvxpylayers"`, as for `Completion`. `"unrolled"` is far quicker,
             and learns the M for an `UnrolledCompletion`, which need not suit `complete`.
@@ -82,7 +83,8 @@ def learn_transform(
 
     Returns:
         The transform with the lowest validation loss, the initial one included. It is frozen
-        (`requires_grad_()` thaws it), and its `history` is the `LearningCurve`.
+        (`requires_grad_()` thaws it), and its `history` is the `LearningCurve`. For a tuple of
+        several it is a tuple, whose members all have that history.
 
     Examples:
         >>> samples = torch.randn(12, 6, 6, 1) * torch.tensor([1.0, -2, 3])
@@ -106,12 +108,19 @@ def learn_transform(
     check_positive(tol, "tol")
     seconds = math.inf if time_limit is None else check_positive(time_limit, "time_limit")
 
-    data = _samples.gather(samples, "samples", max_iter * batch_size + _MOST_HELD_OUT)
+    starts = members_of(initial if warm_start is None else warm_start)
+    most = max_iter * batch_size + _MOST_HELD_OUT
+    data = _samples.gather(samples, "samples", most, 2 + len(starts))
     training, held_out = _samples.split(data, validation, _MOST_HELD_OUT, generator)
-    M = _starting_transform(initial if warm_start is None else warm_start, kind, training)
+    members = tuple(
+        _starting_transform(start, kind, training.movedim(axis, -1))
+        for axis, start in enumerate(starts, 3)
+    )
+    M = members if len(members) > 1 else members[0]
+    weights = [member.log_weights for member in members if member.log_weights is not None]
     is_convex = loss is None and backend != "unrolled"
-    if is_convex and masks == "tubes" and M.log_weights is not None:
-        M.log_weights.requires_grad_(False)  # they have no effect, so Adam would follow rounding
+    for each in weights if is_convex and masks == "tubes" else ():
+        each.requires_grad_(False)  # they have no effect, so Adam would follow rounding
 
     def objective_on(batch: Tensor) -> Callable[[], Tensor]:
         if loss is not None:
@@ -122,28 +131,32 @@ def learn_transform(
     objectives = map(objective_on, _samples.batches(training, batch_size, generator))
     in_time = itertools.takewhile(lambda _: time.monotonic() - started < seconds, objectives)
     with Progress("learn_transform", max_iter, progress) as bar:
-        descent = _Descent(M, objective_on(held_out), learning_rate, max_iter)
+        descent = _Descent(members, objective_on(held_out), learning_rate, max_iter)
         for objective in itertools.islice(in_time, max_iter):
             descent.step(objective)
             bar.advance(1, note=f"validation {descent.validation[-1]:.4g}")
             if descent.checks_since_best >= patience:
                 break
     descent.finish()
-    if loss is None and M.log_weights is not None:
-        M.log_weights.sub_(M.log_weights.mean())  # completion ignores their scale, so it drifts
+    for each in weights if loss is None else ():
+        each.sub_(each.mean())  # completion ignores their scale, so it drifts
     return M
 
 
 class _Descent:
-    """Adam on a transform, remembering the state with the lowest validation loss."""
+    """Adam on the transform of each axis, remembering the state with the lowest validation loss."""
 
     def __init__(
-        self, M: LearnableTransform, validate: Callable[[], Tensor], rate: float, steps: int
+        self,
+        members: Sequence[LearnableTransform],
+        validate: Callable[[], Tensor],
+        rate: float,
+        steps: int,
     ) -> None:
-        self.M, self._validate = M, validate
-        groups = [{"params": [M.mixing], "lr": rate}]
-        if M.log_weights is not None:
-            groups.append({"params": [M.log_weights], "lr": _WEIGHT_RATE_FACTOR * rate})
+        self._members, self.M, self._validate = members, PerAxis(members), validate
+        groups = [{"params": [M.mixing for M in members], "lr": rate}]
+        if weights := [M.log_weights for M in members if M.log_weights is not None]:
+            groups.append({"params": weights, "lr": _WEIGHT_RATE_FACTOR * rate})
         self._optimiser = torch.optim.Adam(groups, betas=_ADAM_DECAYS)
         self._schedule = torch.optim.lr_scheduler.CosineAnnealingLR(self._optimiser, max(steps, 1))
         self.training: list[float] = []
@@ -189,9 +202,9 @@ class _Descent:
             )
         self.M.load_state_dict(self._best)
         self.M.zero_grad()
-        self.M.history = LearningCurve(
-            tuple(self.training), tuple(self.steps), tuple(self.validation)
-        )
+        history = LearningCurve(tuple(self.training), tuple(self.steps), tuple(self.validation))
+        for member in self._members:
+            member.history = history
         self.M.requires_grad_(False)
 
     def _check(self) -> None:
@@ -209,7 +222,7 @@ def _starting_transform(initial: TransformLike, kind: str, training: Tensor) -> 
     return LearnableTransform(initial, kind, n3=training.shape[-1]).to(training.device)
 
 
-def _completion(M: Transform, backend: str, tol: float, batch: Tensor) -> nn.Module:
+def _completion(M: TransformLike, backend: str, tol: float, batch: Tensor) -> nn.Module:
     if backend == "unrolled":
         return UnrolledCompletion(M, device=batch.device, dtype=torch.float32)
     return Completion(M, backend, tol=tol)

@@ -8,15 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import as_tensor, check_finite
+from torchstarm._inputs import as_tensor, check_finite, tube_shape_of
 
 
-def gather(samples: Any, name: str, limit: int) -> Tensor:
-    """`(count, n1, n2, n3)` from that, or from an iterable of batches, read up to `limit`."""
+def gather(samples: Any, name: str, limit: int, order: int = 3) -> Tensor:
+    """`(count, n1, n2, n3)` from that, or from an iterable of batches, read up to `limit`.
+
+    Each sample has `order` axes.
+    """
     if isinstance(samples, Tensor | np.ndarray):
-        if samples.ndim != 4:
+        if samples.ndim != 1 + order:
+            axes = ", ".join(f"n{axis + 1}" for axis in range(order))
             raise ValueError(
-                f"{name} must have shape (count, n1, n2, n3), got {tuple(samples.shape)}; "
+                f"{name} must have shape (count, {axes}), got {tuple(samples.shape)}; "
                 "cut a single tensor into patches"
             )
         samples = [samples]
@@ -29,13 +33,14 @@ def gather(samples: Any, name: str, limit: int) -> Tensor:
     for item in samples:
         is_labelled = isinstance(item, tuple | list) and getattr(item[0], "ndim", 0) >= 3
         batch = as_tensor(item[0] if is_labelled else item, name).detach()
+        tube_shape_of(batch, name, order - 2)
         check_finite(batch, name)
-        if batches and batch.shape[-3:] != batches[0].shape[1:]:
+        if batches and batch.shape[-order:] != batches[0].shape[1:]:
             raise ValueError(
                 f"{name} must all have one shape, got {tuple(batches[0].shape[1:])} "
-                f"and {tuple(batch.shape[-3:])}"
+                f"and {tuple(batch.shape[-order:])}"
             )
-        batches.append(batch.reshape(batch.shape[:-3].numel(), *batch.shape[-3:]))
+        batches.append(batch.reshape(batch.shape[:-order].numel(), *batch.shape[-order:]))
         count += len(batches[-1])
         if count >= limit:
             break
@@ -49,11 +54,11 @@ def split(
 ) -> tuple[Tensor, Tensor]:
     """Samples to train on and to validate on. `validation` is a fraction, or samples."""
     if not isinstance(validation, Real):
-        held_out = gather(validation, "validation", limit).to(samples)
-        if held_out.shape[-1] != samples.shape[-1]:
+        held_out = gather(validation, "validation", limit, samples.ndim - 1).to(samples)
+        theirs, ours = ("×".join(map(str, each.shape[3:])) for each in (held_out, samples))
+        if theirs != ours:
             raise ValueError(
-                f"validation has tubes of length {held_out.shape[-1]}, "
-                f"but samples of length {samples.shape[-1]}"
+                f"validation has tubes of length {theirs}, but samples of length {ours}"
             )
         return samples, held_out
     if not 0 < float(validation) < 1:
@@ -80,13 +85,14 @@ def random_mask(
 
     Every row and column comes first in line for a value: no M could recover one that had none.
     """
-    shape = (*samples.shape[:-1], samples.shape[-1] if masks == "entries" else 1)
+    tube = torch.Size(length if masks == "entries" else 1 for length in samples.shape[3:])
+    shape = (*samples.shape[:3], tube.numel())
     size = shape[1] * shape[2] * shape[3]
     draws = torch.rand(shape, generator=generator, device=_device_of(generator))
     leads = (draws == draws.amin((2, 3), True)) | (draws == draws.amin((1, 3), True))
     places = torch.where(leads, draws - 1, draws).flatten(1).argsort(1).argsort(1)
     mask = places < min(max(round(observed * size), 1), size - 1)
-    return mask.reshape(shape).to(samples.device)
+    return mask.reshape(*shape[:3], *tube).to(samples.device)
 
 
 def _shuffled(samples: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -21,6 +21,8 @@ _LONGEST_DENSE = 512
 # But on the CPU, an FFT gives the DCT of this many entries sooner from this length on, if the
 # length has only small factors.
 _FEWEST_FOR_FFT, _SHORTEST_FFT, _SMOOTH = 2**17, 160, 2**9 * 3**5 * 5**3 * 7**2
+# The CPU's inverse real FFT has a cost for each tube, which a product with this few rows avoids.
+_LONGEST_DENSE_IRFFT, _FEWEST_FOR_PRODUCT = 12, 2**12
 
 _ORTHONORMAL = {
     "dct": (_fast.dct, _fast.inverse_dct, _fast.dct_matrix),
@@ -104,15 +106,29 @@ class _FourierDomain(Domain):
         return by_rows_at_once(lambda rows: _fast.fft(routine, rows).movedim(-1, -3), A, -2)
 
     def _inverse(self, slices: Tensor) -> Tensor:
+        if self._is_dense(slices):
+            matrix = _inverse_of_half(self.n3, precision.complex_of(self.dtype))
+            return multiply_from_slices(matrix, slices).real.contiguous()
         routine = portable.irfft if self.halved else torch.fft.ifft
         spectrum = slices.movedim(-3, -1).to(precision.complex_of(self.dtype))
         return by_rows_at_once(lambda rows: _fast.fft(routine, rows, self.n3), spectrum, -3)
+
+    def _is_dense(self, slices: Tensor) -> bool:
+        is_short = self.halved and self.device.type == "cpu" and self.n3 <= _LONGEST_DENSE_IRFFT
+        return is_short and tracing.has_values(slices) and slices.numel() >= _FEWEST_FOR_PRODUCT
 
 
 def _packed(tubes: Tensor) -> Tensor:
     """`tubes.contiguous()` for some rows of slices. Only a plain matrix is transposed in blocks."""
     adjacent = tubes.movedim(-1, -3).contiguous().movedim(-3, -1)
     return adjacent.flatten(0, -2).contiguous().view(tubes.shape)
+
+
+@tracing.cached
+def _inverse_of_half(n3: int, dtype: torch.dtype) -> Tensor:
+    """The matrix of which `irfft` is the real part."""
+    units = torch.eye(n3 // 2 + 1, dtype=torch.complex128, device="cpu")
+    return torch.complex(torch.fft.irfft(units, n3), torch.fft.irfft(-1j * units, n3)).mT.to(dtype)
 
 
 @tracing.cached

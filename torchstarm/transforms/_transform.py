@@ -155,7 +155,7 @@ def as_matrix(M: Any) -> Tensor:
     if is_per_axis(M):
         raise TypeError(
             "M must be a single transform here, got a tuple of them. One for each axis works in "
-            "the algebra, linalg, complete, robust_pca and the layers other than SDP"
+            "the algebra, linalg, complete, robust_pca, learn_transform and the layers but SDP"
         )
     try:
         matrix = as_array(M, "M")
