@@ -37,6 +37,21 @@ def planted(n, rank, n3, M, dtype=torch.float64, device="cpu"):
     return ts.product(left, reference.random(rank, n, n3, dtype=dtype, device=device, seed=2), M)
 
 
+def matrix_of(kind, condition, n3, seed=0):
+    random = np.random.default_rng(seed)
+    left, right = np.linalg.qr(random.standard_normal((2, n3, n3)))[0]
+    values = np.geomspace(1, 1 / condition, n3)
+    oblique = left * values @ right
+    return {
+        "oblique": oblique,
+        "graded rows": values[:, None] * (left * np.geomspace(1, 0.3, n3) @ right),
+        "graded columns": left * values,
+        "row-orthogonal": values[:, None] * left,
+        "complex": left * (values * np.exp(1j * np.arange(n3))) @ right,
+        "paired": np.fft.fft(oblique, axis=0),  # conjugate rows, so real data stay real
+    }[kind]
+
+
 def solve(model, Y, mask, M="dct", **options):
     """The recovered tensor and the result."""
     if model == "robust":

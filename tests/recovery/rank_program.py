@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 import torchstarm as ts
 from tests import reference
-from tests.recovery.problems import problem, solve
+from tests.recovery.problems import matrix_of, problem, solve
 from torchstarm._iterative.options import Options
 from torchstarm.recovery._processes import Processes
 
@@ -30,12 +30,21 @@ CASES = [
     ("noise", "tubes", "dft", (5, 4, 1), torch.float64, "subspace"),
     ("robust", "entries", "dct", (5, 4, 3), torch.float64, "auto"),
     ("robust", "tubes", "dct", (1, 4, 1), torch.float64, "polynomial"),
+    ("smooth_noise", "entries", "ill", (1, 5, 3), torch.float64, "auto"),
+    ("smooth", "entries", "ill", (5, 4, 3), torch.float64, "auto"),
+    ("robust", "entries", "ill", (1, 4, 3), torch.float64, "auto"),
 ]
+
+
+def transform(kind, n3):
+    if kind == "ill":
+        return (30 * matrix_of("oblique", 1000, n3),) * 2
+    return reference.transform(kind, n3)
 
 
 def run_case(case, group=None):
     model, mask, kind, shape, dtype, kernel = case
-    (Y, mask), (M, _) = problem(mask, shape, dtype), reference.transform(kind, shape[-1])
+    (Y, mask), (M, _) = problem(mask, shape, dtype), transform(kind, shape[-1])
     options = {"tol": TOL, "kernel": kernel, "group": group}
     X, result = solve(model, Y.requires_grad_(), mask, M, **options)
     with torch.no_grad():

@@ -9,9 +9,8 @@ import pytest
 import torch
 
 import torchstarm as ts
-from tests import reference
 from tests.recovery import problems
-from tests.recovery.rank_program import CASES, TOL, run_case
+from tests.recovery.rank_program import CASES, TOL, run_case, transform
 from tests.reference import assert_close
 
 
@@ -49,7 +48,7 @@ def test_every_rank_gets_the_answer_of_one_process(case, job):
     model, mask, kind, shape, dtype, kernel = case
     (Y, mask), matrix = (
         problems.problem(mask, shape, dtype),
-        reference.transform(kind, shape[-1])[1],
+        transform(kind, shape[-1])[1],
     )
     assert first["converged"].all()
     assert_close(first["objective"], problems.objective(model, first["X"], Y, mask, matrix), 1e-6)

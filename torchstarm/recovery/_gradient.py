@@ -23,8 +23,8 @@ from torchstarm.recovery._layout import Layout, choose_layout
 from torchstarm.recovery._models import Model
 from torchstarm.recovery._models.tangent import Tangent
 from torchstarm.recovery._results import Start
-from torchstarm.recovery._splittings.graph import difference
 from torchstarm.recovery._splittings.isometric import Splitting
+from torchstarm.recovery._splittings.metric import difference
 from torchstarm.recovery._start import first_point, with_warm_start
 from torchstarm.transforms._packing import packed_gradient
 from torchstarm.transforms._transform import TransformLike, members_of
@@ -125,7 +125,7 @@ def _respond(
     Z = implicit.vetted(from_rows(rows, target), target, error, _TOLERATED * aim)
     S = system.prox(Z)
     w = linear.slices_of(Z - S) / spread(tau, Z)
-    return linear.primal(S), w, linear.term.seen * (G - linear.synthesise(w))
+    return linear.primal(Z, S, tau), w, linear.term.seen * (G - linear.synthesise(w))
 
 
 def _solve_in_shares(system: _Linearised, target: Tensor, aim: float) -> Sequence[Tensor]:

@@ -20,8 +20,11 @@ from torchstarm.transforms._transform import TransformLike, open_domain
 _SLACK_SHARE = 1e-3
 # What rounding the answer to its dtype may add to the gap, in epsilons.
 _ROUNDING = 8
-# The share of tol kept for rounding X to single precision, which its differences feel far more.
-_SMOOTH_MARGIN = 0.1
+# The share of tol kept for rounding X to single precision, which its differences feel far more, and
+# so do its slices under an oblique M.
+_SMOOTH_MARGIN, _OBLIQUE_MARGIN = 0.1, 0.3
+# Past this ratio of its row norms, M is better off preconditioned than on the rough kernels.
+_GRADED = 100
 # Whoever asks for a `tol` above this gets a gradient that is looser in proportion.
 _USUAL_TOL = 1e-3
 
@@ -92,6 +95,9 @@ class Layout:
     def batch(self, problems: Tensor, observed: Tensor, slack: Tensor) -> Batch:
         # A nearly orthogonal M is treated as one only if the tolerance cannot tell them apart.
         isometric = self.by_slices or self.domain.is_row_orthogonal(min(self.enough / 100, 1e-5))
+        if isometric and not self.by_slices:
+            norms = self.domain.row_norms()
+            isometric = bool(norms.max() <= _GRADED * norms.min())
         observed = observed.reshape(-1, *observed.shape[-3:])
         if len(observed) > 1:
             observed = observed.repeat_interleave(len(problems) // len(observed), 0)
@@ -209,6 +215,10 @@ def choose_layout(
     domain = open_domain(M, Y.shape[-1], Y.dtype, Y.device, working=working)
     is_single = precision.real_of(Y.dtype) == torch.float32
     margin = _SMOOTH_MARGIN * tol if model.smooth and is_single else 0
+    if is_single and not domain.is_row_orthogonal():  # M's rows may cancel them too
+        wide = precision.widest(Y.dtype, Y.device)
+        domain = open_domain(M, Y.shape[-1], Y.dtype, Y.device, working=wide)
+        margin = _OBLIQUE_MARGIN * tol
     ties_slices = any(axis >= 2 for axis in model.smooth)
     if ties_slices and len(domain.tube_shape) > 1:
         raise ValueError("under a tuple M, smooth takes only the axes 0 and 1")

@@ -210,7 +210,8 @@ def choose_phases(batch: Batch, options: Options) -> list[Phase]:
     path = paths.choose(options.kernel, batch.Y.device, min(batch.Y.shape[1:3]))
     if path != "exact" and not batch.is_isometric:
         # Such an M is met through KᴴK, whose conditioning is too much for single precision.
-        options.warn_unused("kernel", "M is not row-orthogonal, so every step must be exact")
+        reason = "M is not row-orthogonal, or its rows are graded, so every step must be exact"
+        options.warn_unused("kernel", reason)
         path = "exact"
     phases = [Phase(batch, each, options.tol) for each in dict.fromkeys([path, "exact"])]
     # Ranks could differ in whether their kernels are ready, and must take the same steps.

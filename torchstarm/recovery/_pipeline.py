@@ -73,7 +73,7 @@ def recover(
     if model.term.keeps_observed:
         torch.where(observed, Y, X, out=X)
     largest = torch.linalg.vector_norm(Y, torch.inf, dim=(-3, -2, -1))
-    certificate = judge(layout, run, largest, X)
+    certificate = judge(layout, run, largest, X, Y, observed)
     dual, step_sizes = layout.to_start(run.best.W, run.best.tau)
     return Answer._make((X, *certificate, run.history(), dual, step_sizes))
 

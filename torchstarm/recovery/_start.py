@@ -53,7 +53,7 @@ def first_point(batch: Batch, splitting: Splitting) -> Best:
         guess = term.ranks.share(batch.guess, 1).to(term.Y.dtype)
         X = term.feasible(guess / spread(scale, guess))
     if batch.W is None or batch.tau is None:
-        Z = splitting.lift(X)
+        Z = splitting.lift(splitting.first_guess(X))
         tau = _first_step_size(splitting, Z)
     else:
         W, tau = term.ranks.share(batch.W, 2).flatten(1, 2), batch.tau.to(scale) / scale

@@ -1,6 +1,8 @@
 """The transform as the solvers see it."""
 
-import torch
+import copy
+from typing import Self
+
 from torch import Tensor
 
 from torchstarm._iterative.items import Ranks
@@ -63,12 +65,17 @@ class Basis:
             return self.domain.to_slices(X)
         return self.domain.dual_to_slices(X).mul_(self._dual_scale)
 
-    def gram(self) -> Tensor:
-        """KᴴK as an n3×n3 matrix on tubes."""
-        domain = self.domain
-        units = torch.eye(domain.n3, dtype=domain.dtype, device=domain.device)[None, :, None]
-        whole = Basis(domain)
-        return whole.adjoint(whole.forward(units))[0, :, 0].mT
+    def tilted(self) -> Self:
+        """The basis whose rows and weights each take the square root of M's row norms.
+
+        Under rows of unlike norms, that gives all slices one ratio of primal to dual size.
+        """
+        tilted, norms = copy.copy(self), self.domain.row_norms()
+        factors = (norms / norms.log().mean().exp()).sqrt()
+        tilted._scale = self._scale * factors[:, None, None]
+        tilted._dual_scale = self._dual_scale / factors[:, None, None]
+        tilted.weights, tilted._is_plain = self.weights / self.ranks.share(factors, 0), False
+        return tilted
 
 
 class SingleSlice(Basis):

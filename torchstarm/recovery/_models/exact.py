@@ -72,6 +72,11 @@ class Exact(PerItem):
         """The least that V may be divided by and stay feasible."""
         return torch.zeros_like(self.size)
 
+    def total(self, X: Tensor, axes: tuple[int, ...]) -> Tensor:
+        """The sum along some axes of `(n1, n2, n3)`, over the rows of all processes."""
+        total = X.sum([axis + 1 for axis in axes], keepdim=True)
+        return self.ranks.sum(total) if 0 in axes else total
+
     def observed_count(self) -> Tensor:
         counts = self.seen.sum((1, 2, 3))
         return self.ranks.sum(counts.expand(len(self.Y)) * (self.Y.shape[3] // self.seen.shape[3]))

@@ -15,11 +15,11 @@ class Tangent(Exact):
     def __init__(self, term: Exact, X: Tensor, tau: Tensor, dtype: torch.dtype) -> None:
         term = term.with_data(term.Y.to(dtype))
         X, tau = X.to(dtype), tau.to(precision.real_of(dtype))
-        self._at, self._derivative = (term, X, tau), term.prox_derivative(X, tau)
+        self.at, self._derivative = (term, X, tau), term.prox_derivative(X, tau)
         vars(self).update(vars(term), Y=term.Y.new_zeros(()).expand_as(X))
 
     def select(self, index: Tensor | slice) -> Self:
-        term, X, tau = self._at
+        term, X, tau = self.at
         return type(self)(term.select(index), X[index], tau[index], X.dtype)
 
     def prox(self, X: Tensor, tau: Tensor) -> Tensor:

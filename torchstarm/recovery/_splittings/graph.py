@@ -1,8 +1,8 @@
 """The splitting for smooth models, and for any other K that is no isometry.
 
 The state holds the slices of the differences of X, and a copy of X for f's prox. The step projects
-onto the graph {(KDX, X)}, which is one solve with DᴴKᴴKD + ρI. The DCT diagonalises the
-differences along rows and columns, and one small eigenproblem handles the tubes.
+onto the graph {(KDX, X)}, which is one solve with DᴴKᴴKD + HᴴH, where H is the metric of the
+copy. The DCT diagonalises the differences along rows and columns, and one small SVD the tubes.
 """
 
 import math
@@ -11,25 +11,34 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import or_one, spread
-from torchstarm.kernels import decompositions, elimination, precision
+from torchstarm.kernels import precision
 from torchstarm.recovery._models.exact import Exact
+from torchstarm.recovery._splittings._fits.fit import Fit
 from torchstarm.recovery._splittings.isometric import Shrink, Splitting
+from torchstarm.recovery._splittings.metric import along_tubes, difference, pencil
 from torchstarm.transforms._basis import Basis, Shards
 from torchstarm.transforms._fast import dct_matrix
 
 
 class GraphSplitting(Splitting):
-    """`axes` are the axes of `(n1, n2, n3)` to take first differences along; none leaves X."""
+    """`axes` are the axes of `(n1, n2, n3)` to take first differences along; none leaves X.
 
-    def __init__(self, term: Exact, basis: Basis, axes: tuple[int, ...], isometric: bool) -> None:
+    Args:
+        fit: the data term in the metric of the copy.
+        root: gives each tube the length that K does. None stands for the identity.
+    """
+
+    per_item = ("term", "_fit")
+
+    def __init__(
+        self, term: Exact, basis: Basis, axes: tuple[int, ...], fit: Fit, root: Tensor | None
+    ) -> None:
         super().__init__(term, basis)
         self._axes, self._shape, self.parts = axes, term.Y.shape[1:], len(axes) or 1
-        self.weights = basis.weights.repeat(self.parts)
+        self.weights, self._fit = basis.weights.repeat(self.parts), fit
         self._n1 = self.ranks.total(self._shape[0])
-        gram = None if isometric and 2 not in axes else basis.gram()
-        self._rho = 1.0 if isometric or gram is None else _copy_weight(gram)
-        self._solve = _NormalEquations(term.Y, axes, gram, self._rho, self.ranks)
-        self._solve_singular = _NormalEquations(term.Y, axes, gram, 0, self.ranks)
+        self._solve = _NormalEquations(term.Y, axes, root, fit, self.ranks)
+        self._solve_singular = _NormalEquations(term.Y, axes, root, None, self.ranks)
 
     def analyse(self, X: Tensor) -> Tensor:
         slices = self.basis.forward(X)
@@ -49,54 +58,63 @@ class GraphSplitting(Splitting):
             terms.append(_difference_adjoint(self.basis.adjoint(parts[2]), -1))
         return sum(terms[1:], terms[0])
 
+    def first_guess(self, X: Tensor) -> Tensor:
+        return self._better(X, self._fit.nearest(self._mean(X))) if self._fit.axes else X
+
     def lift(self, X: Tensor, dual: Tensor | None = None) -> Tensor:
-        copy = X if dual is None else X - self.synthesise(dual) / self._rho
+        copy = X if dual is None else X - self._fit.from_dual(self.synthesise(dual))
         return self._join(super().lift(X, dual), copy)
 
     def lift_dual(self, G: Tensor) -> Tensor:
-        return self._join(torch.zeros_like(self.analyse(G)), G / self._rho)
+        if self._fit.axes:  # what pulls on the level goes straight to the observed values
+            G = self._centred(G)
+        return self._join(torch.zeros_like(self.analyse(G)), self._fit.from_dual(G))
 
     def data_point(self, Z: Tensor, X: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
-        return self._split(Z)[1], tau / self._rho
+        return self._split(Z)[1], self._fit.step_size(tau)
 
     def prox(self, Z: Tensor, tau: Tensor, shrink: Shrink) -> Tensor:
         slices, X = self._split(Z)
-        return self._join(super().prox(slices, tau, shrink), self.term.prox(X, tau / self._rho))
+        return self._join(super().prox(slices, tau, shrink), self._fit.prox(X, tau))
 
     def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
         slices, copy = self._split(torch.lerp(Z, S, 2.0))
-        return self.lift(self._solve(self.synthesise(slices) + self._rho * copy)) - S
+        return self.lift(self._solve(self.synthesise(slices) + self._fit.to_dual(copy))) - S
 
-    def primal(self, S: Tensor) -> Tensor:
+    def primal(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
         slices, X = self._split(S)
+        if self._fit.axes:
+            X = X + self._mean(self.term.Y - self.term.seen * X, self.term.seen)
         if self._axes and not self.term.keeps_observed:
             # If noise explains all variation, the optimum is 0: only an exact constant has no gap.
             is_flat = spread(self.ranks.norm(slices) == 0, X)
-            X = torch.where(is_flat, self._mean(X, torch.ones_like(self.term.seen)), X)
+            X = torch.where(is_flat, self._mean(X), X)
         return self.term.feasible(X)
 
     def dual(self, Z: Tensor, S: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
         W, copy = self._split((Z - S) / spread(tau, Z))
-        V = self.term.dual_feasible(-self._rho * copy)
+        V = self.term.dual_feasible(-self._fit.to_dual(copy))
         if self._axes:  # differences ignore constants, so V must be orthogonal to them
-            V = V - self.term.seen * self._mean(V, self.term.seen)
+            V = self._centred(V)
         return V, W + self.analyse(self._solve_singular(V - self.synthesise(W)))
 
-    def _mean(self, X: Tensor, where: Tensor) -> Tensor:
-        """The mean along the smooth axes of an X that is zero outside `where`."""
-        axes = [axis + 1 for axis in self._axes]
-        total, count = (part.sum(axes, keepdim=True) for part in (X, where.expand(X.shape)))
-        if 0 in self._axes:
-            total, count = self.ranks.sum(total), self.ranks.sum(count)
-        return total / or_one(count)
+    def _centred(self, V: Tensor) -> Tensor:
+        """V, with its observed places shifted so that it sums to zero along the smooth axes."""
+        return V - self.term.seen * self._mean(V, self.term.seen)
+
+    def _mean(self, X: Tensor, where: Tensor | None = None) -> Tensor:
+        """The sum of X along the smooth axes, over the number of places `where`, or of all."""
+        where = torch.ones_like(self.term.seen) if where is None else where
+        total, count = (self.term.total(part, self._axes) for part in (X, where.expand(X.shape)))
+        return (total / or_one(count)).expand(X.shape)
 
     def _join(self, slices: Tensor, X: Tensor) -> Tensor:
-        return torch.cat([slices, self._as_planes(self._rho**0.5 * X)], 1)
+        return torch.cat([slices, self._as_planes(self._fit.whiten(X))], 1)
 
     def _split(self, Z: Tensor) -> tuple[Tensor, Tensor]:
         slices, planes = Z.tensor_split([len(self.weights)], 1)
         copy = planes.flatten(1)[:, : self._shape.numel()].reshape(len(Z), *self._shape)
-        return slices, (copy if self.term.Y.is_complex() else copy.real) / self._rho**0.5
+        return slices, self._fit.unwhiten(copy if self.term.Y.is_complex() else copy.real)
 
     def _as_planes(self, X: Tensor) -> Tensor:
         """Rows of X in the shape of slices, padded with zeros. They are stored, never shrunk."""
@@ -107,22 +125,16 @@ class GraphSplitting(Splitting):
         return entries.reshape(items, planes, self._n1, n2)
 
 
-def _copy_weight(gram: Tensor) -> float:
-    """ρ, the weight of the copy of X: the geometric mean of the eigenvalues of KᴴK."""
-    factor, failure = elimination.cholesky(gram, upper=False)
-    if failure:
-        raise ValueError(
-            "M is too close to singular for this model: with unit rows, its condition number must "
-            f"be well below {precision.epsilon(gram.dtype) ** -0.5:.0e}"
-        )
-    return float(factor.diagonal().real.log().mean().mul(2).exp())
-
-
 class _NormalEquations:
-    """Solves (DᴴKᴴKD + shift·I) X = B. With no shift, B must be orthogonal to the constants."""
+    """Solves (DᴴKᴴKD + HᴴH) X = B for the H of `fit`. With none, B must have no constant part."""
 
     def __init__(
-        self, like: Tensor, axes: tuple[int, ...], gram: Tensor | None, shift: float, ranks: Shards
+        self,
+        like: Tensor,
+        axes: tuple[int, ...],
+        root: Tensor | None,
+        fit: Fit | None,
+        ranks: Shards,
     ) -> None:
         dtype, device = like.dtype, like.device
         real = precision.widest(torch.float32, device)
@@ -134,10 +146,15 @@ class _NormalEquations:
             self._bases[axis] = dct_matrix(n, real, device).to(dtype)
             angles = torch.arange(n, dtype=real, device=device) * (math.pi / (2 * n))
             spectrum = spectrum + (2 * angles.sin()).square().reshape(-1, *[1] * (2 - axis))
-        if gram is None:
-            spectrum = spectrum + shift
+        if root is None:
+            spectrum = spectrum + (fit is not None)
         else:
-            values, basis = _tube_pencil(gram.to(precision.widest(dtype, device)), axes, shift)
+            terms = [along_tubes(root) * (2 in axes)]
+            if fit is not None:
+                terms.append(fit.whiten(torch.eye(len(root), dtype=root.dtype, device=device)).mT)
+            values, basis = pencil(root, torch.cat(terms))
+            if fit is None:
+                values[-1:].zero_()  # the constants, which rounding would otherwise blow up
             self._bases[2], spectrum = basis.to(dtype), spectrum + values
         self._reciprocal = torch.where(spectrum > 0, 1 / spectrum, 0).to(precision.real_of(dtype))
         self._along_rows = self._bases.pop(0, None)
@@ -158,29 +175,12 @@ class _NormalEquations:
         return B
 
 
-def _tube_pencil(gram: Tensor, axes: tuple[int, ...], shift: float) -> tuple[Tensor, Tensor]:
-    """Values μ and a basis T with T·gram·Tᴴ = I and T·(the terms along tubes)·Tᴴ = diag(μ)."""
-    unit = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
-    D = difference(unit, -2) * (2 in axes)
-    along_tubes = D.mH @ gram @ D + shift * unit
-    whitening = decompositions.cholesky_with_inverse(gram)[1]
-    values, vectors = decompositions.eigh(whitening @ along_tubes @ whitening.mH)
-    if not shift:
-        values[:1].zero_()  # the constants, which rounding would otherwise blow up
-    return values, vectors.mH @ whitening
-
-
 def _multiply(matrix: Tensor, X: Tensor, axis: int) -> Tensor:
     """Multiply `(items, n1, n2, n3)` along one axis, without moving that axis in memory."""
     grouped = X.reshape(X.shape[: axis + 1].numel(), X.shape[axis + 1], X.shape[axis + 2 :].numel())
     if grouped.shape[-1] == 1:
         return (grouped[..., 0] @ matrix.mT).reshape(X.shape)
     return (matrix.expand(len(grouped), -1, -1) @ grouped).reshape(X.shape)
-
-
-def difference(X: Tensor, axis: int) -> Tensor:
-    """First differences, then a zero that keeps the shape and leaves nuclear norms alone."""
-    return torch.cat([X.diff(dim=axis), torch.zeros_like(X.narrow(axis, 0, 1))], axis)
 
 
 def _difference_adjoint(X: Tensor, axis: int) -> Tensor:

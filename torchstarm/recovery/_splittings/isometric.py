@@ -35,6 +35,10 @@ class Splitting(PerItem):
         """The adjoint of `analyse`."""
         return self.basis.adjoint(slices)
 
+    def first_guess(self, X: Tensor) -> Tensor:
+        """A point to start from, given a feasible one."""
+        return X
+
     def lift(self, X: Tensor, dual: Tensor | None = None) -> Tensor:
         """The state of a primal point, with τ times a subgradient as its `dual` part."""
         return self.analyse(X) if dual is None else self.analyse(X) + dual
@@ -62,7 +66,7 @@ class Splitting(PerItem):
         X = self.term.prox(self.basis.inverse(torch.lerp(Z, S, 2.0)), tau)
         return self.basis.forward(X).sub_(S)
 
-    def primal(self, S: Tensor) -> Tensor:
+    def primal(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
         """A feasible tensor near the state's."""
         return self.term.feasible(self.basis.inverse(S))
 
@@ -78,10 +82,20 @@ class Splitting(PerItem):
         The state may be rough. The bounds are in the precision of τ, which is the splitting's own.
         """
         wide = torch.promote_types(Z.dtype, tau.dtype)
-        lower = self._dual_value(*self.dual(Z.to(wide), S.to(wide), tau))
-        X = self.primal(S.to(wide))
-        norms = paths.nuclear_norms(self.analyse(X), min(_OBJECTIVE_ACCURACY, tol / 100))
-        return X, self.ranks.sum((norms * self.weights).sum(1) + self.term.value(X)), lower
+        Z, S = Z.to(wide), S.to(wide)
+        lower, X = self._dual_value(*self.dual(Z, S, tau)), self.primal(Z, S, tau)
+        return X, self._objective(X, min(_OBJECTIVE_ACCURACY, tol / 100)), lower
+
+    def _objective(self, X: Tensor, accuracy: float) -> Tensor:
+        norms = paths.nuclear_norms(self.analyse(X), accuracy)
+        return self.ranks.sum((norms * self.weights).sum(1) + self.term.value(X))
+
+    def _better(self, X: Tensor, other: Tensor | None) -> Tensor:
+        """For each item, the point of lower objective."""
+        if other is None:
+            return X
+        is_lower = self._objective(other, 1) < self._objective(X, 1)
+        return torch.where(spread(is_lower, X), other, X)
 
     def _dual_value(self, V: Tensor, W: Tensor) -> Tensor:
         dual_norm = self.ranks.gather(paths.spectral_norms(W) / self.weights).amax(1)

@@ -1,42 +1,33 @@
-"""The splitting for exact observations under a K that is no isometry."""
+"""The splitting for a K that is no isometry, when nothing is smoothed."""
 
 import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import spread
-from torchstarm.kernels import elimination
 from torchstarm.recovery._models.exact import Exact
+from torchstarm.recovery._splittings._fits.fit import TubeFit
 from torchstarm.recovery._splittings.isometric import Splitting
 from torchstarm.transforms._basis import Basis
 
 
 class ObliqueSplitting(Splitting):
-    """Each tube's holes are fitted by its own least squares.
+    """The data are fitted in the metric ‖KX‖, so the conditioning of M costs no iterations."""
 
-    That stores an n3×n3 matrix per tube, and in return the conditioning of M costs no iterations.
-    """
+    per_item = ("term", "_fit")
 
-    per_item = ("term", "_fits")
-
-    def __init__(self, term: Exact, basis: Basis) -> None:
+    def __init__(self, term: Exact, basis: Basis, fit: TubeFit) -> None:
         super().__init__(term, basis)
-        free = term.free.expand(term.Y.shape)
-        both_free = free[..., :, None] * free[..., None, :]
-        normal = basis.gram() * both_free + torch.diag_embed(1 - free)
-        self._fits = elimination.inv(normal)[0] * both_free
+        self._fit = fit
+
+    def first_guess(self, X: Tensor) -> Tensor:
+        return self._better(X, self._fit.nearest(torch.zeros_like(X)))
 
     def step(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
-        return self.basis.forward(self._nearest(2 * S - Z)) - S
+        return self.basis.forward(self._fit.prox(self.basis.inverse(2 * S - Z), tau)).sub_(S)
 
-    def primal(self, S: Tensor) -> Tensor:
-        return self._nearest(S)
+    def primal(self, Z: Tensor, S: Tensor, tau: Tensor) -> Tensor:
+        X, reflected = self.basis.inverse(S), self.basis.inverse(2 * S - Z)
+        return self.term.feasible(self._fit.feasible(X, reflected, tau))
 
     def dual(self, Z: Tensor, S: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
         return self._dual_from((Z - S + self.step(Z, S, tau)) / spread(tau, Z))
-
-    def _nearest(self, slices: Tensor) -> Tensor:
-        X = self.term.Y
-        for _ in range(2):  # the second pass refines the first
-            slope = self.basis.adjoint(slices - self.basis.forward(X))
-            X = X + (self._fits @ slope[..., None])[..., 0]
-        return X
