@@ -55,7 +55,7 @@ def test_the_operator_passes_opcheck():
     C, G, h = (T.double().requires_grad_() for T in data())
     program = lower_tensors(read(C, *trace(C, "dct"), G, h), "dct", "max", None, 1e-6).program
     tensors = [T.detach().requires_grad_() for T in program[:3]]
-    keywords = 1e-6, None, None, False, "auto", "auto", None, True, False
+    keywords = 1e-6, None, None, False, "auto", "auto", None, True, False, True
     arguments = *tensors, *program[3:], None, None, None, *keywords
     torch.library.opcheck(torch.ops.torchstarm.solve_sdp.default, arguments)
 

@@ -44,6 +44,7 @@ def solve(
     progress: bool | None = None,
     polish: bool | None = None,
     kernel: str = "auto",
+    reduce: str | bool = "auto",
 ) -> SDPResult[Tensor]:
     """Maximise ⟨C, X⟩ subject to ⟨A[l], X⟩ = b[l], ⟨G[j], X⟩ ≤ h[j] and X ⪰_M 0.
 
@@ -69,6 +70,8 @@ def solve(
         polish: whether the interior-point method ends with a Newton step. Without it X can be off
             by the root of `tol`. By default it does when gradients are needed or `tol` ≤ 1e-7.
         kernel: how ADMM projects before its exact finish: `"auto"`, `"exact"` or `"polynomial"`.
+        reduce: `"auto"` looks for symmetry, and solves a smaller problem if there is any. The
+            result's `reductions` says what was used. False skips the search.
 
     Examples:
         With trace 1, the optimum is the largest eigenvalue of any transformed slice.
@@ -80,7 +83,7 @@ def solve(
         >>> result.status, bool(torch.isclose(result.value, largest))
         ('optimal', True)
     """
-    choices = method, tol, max_iter, time_limit, warm_start, progress, polish, kernel
+    choices = method, tol, max_iter, time_limit, warm_start, progress, polish, kernel, reduce
     return solve_tensors(C, A, b, M, G, h, sense, symmetry, *choices, in_layer=False)
 
 
@@ -96,6 +99,7 @@ def solve_blocks(
     progress: bool | None = None,
     polish: bool | None = None,
     kernel: str = "auto",
+    reduce: str | bool = "auto",
 ) -> SDPResult[tuple[Tensor, ...]]:
     """Solve a block-diagonal SDP, such as one from `read_sdpa`. The keywords are those of `solve`.
 
@@ -108,7 +112,7 @@ def solve_blocks(
         3.0
     """
     keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), method, polish
-    return _solve(lower_blocks(problem), warm_start, keywords, in_layer=False)
+    return _solve(lower_blocks(problem), warm_start, keywords, reduce, in_layer=False)
 
 
 @precision.without_autocast
@@ -129,21 +133,28 @@ def solve_tensors(
     progress: bool | None = None,
     polish: bool | None = None,
     kernel: str = "auto",
+    reduce: str | bool = "auto",
     *,
     in_layer: bool,
 ) -> SDPResult[Tensor]:
     """`solve`. In a layer it polishes by default, and warns of items that have no solution."""
     keywords = *checked_keywords(tol, max_iter, time_limit, progress, kernel), method, polish
     lowered = lower_tensors(read(C, A, b, G, h), M, sense, symmetry, keywords[0])
-    return _solve(lowered, warm_start, keywords, in_layer)
+    return _solve(lowered, warm_start, keywords, reduce, in_layer)
 
 
-def _solve(lowered: Lowered, warm_start: Any, keywords: tuple[Any, ...], in_layer: bool) -> Any:
+def _solve(
+    lowered: Lowered, warm_start: Any, keywords: tuple[Any, ...], reduce: Any, in_layer: bool
+) -> Any:
     """Call the operator, and lift its outcome. No step depends on a value, so all can be traced."""
     program, batch, dtype, sign, lift = lowered
     check_choice(keywords[-2], "method", ("auto", *METHODS))
+    if not isinstance(reduce, bool) and not (isinstance(reduce, str) and reduce == "auto"):
+        raise ValueError(f"reduce must be 'auto' or False, got {reduce!r}")
     start, is_differentiated = _as_start(warm_start, program), wants_gradient(*program[:3])
-    found = Outcome(*solve_sdp(*program, *start, *keywords, is_differentiated, in_layer))
+    found = Outcome(
+        *solve_sdp(*program, *start, *keywords, is_differentiated, in_layer, bool(reduce))
+    )
 
     def batched(values: Tensor) -> Tensor:
         return values.reshape((*batch, *values.shape[1:]))
@@ -164,6 +175,7 @@ def _solve(lowered: Lowered, warm_start: Any, keywords: tuple[Any, ...], in_laye
         method=found.method,  # type: ignore[arg-type]
         history=found.history,
         _point=(found.x.detach(), found.y.detach(), found.s.detach()),
+        _reductions=found.reductions,
     )
 
 

@@ -17,10 +17,10 @@ from torchstarm.sdp import _gradient, _pipeline
 from torchstarm.sdp._pipeline import Outcome
 from torchstarm.sdp._program.packed import Packed, outer_values, unpack
 from torchstarm.sdp._program.program import Point
-from torchstarm.sdp._result import METHOD_LENGTH
+from torchstarm.sdp._result import METHOD_LENGTH, REDUCTIONS_LENGTH
 
 _FIELDS = len(Packed._fields)
-_SHARED = [Outcome._fields.index(name) for name in ("history", "method")]
+_SHARED = [Outcome._fields.index(name) for name in ("history", "method", "reductions")]
 
 
 def _solve(
@@ -43,13 +43,14 @@ def _solve(
     polish: bool | None,
     is_differentiated: bool,
     in_layer: bool,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    reduces: bool,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     choices = {"progress": progress, "kernel": kernel, "method": method, "polish": polish}
     start = None if x is None else _as_point(x, y, s)
     options = Options.starting_now(tol, max_iter, time_limit, warm_start=start, **choices)
     program = unpack(Packed(c, b, values, places, layout, bounds, rounding))
     # A layer polishes with or without gradients, so that training and evaluation see the same X.
-    found = _pipeline.solve(program, options, is_differentiated or in_layer)
+    found = _pipeline.solve(program, options, is_differentiated or in_layer, reduces)
     if in_layer:
         status.warn_if_no_solution(list(status.decode(found.codes)))
     found = found._replace(history=results.padded(found.history.float(), max_iter))
@@ -70,6 +71,7 @@ def _solve_shapes(c: Tensor, b: Tensor, *others: Any) -> Outcome:
         iterations=c.new_empty(batch, dtype=torch.long),
         history=c.new_empty(results.history_length(max_iter), 2, dtype=torch.float32),
         method=c.new_empty(METHOD_LENGTH, dtype=torch.uint8),
+        reductions=c.new_empty(REDUCTIONS_LENGTH, dtype=torch.uint8),
     )
 
 

@@ -1,7 +1,6 @@
 """From a lowered program to its outcome: reduce, iterate, undo, certify and report."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -12,18 +11,14 @@ from torchstarm._iterative.items import or_one
 from torchstarm._iterative.loop import Run
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Approach, Progress
-from torchstarm._iterative.status import INFEASIBLE, MAX_ITER, OPTIMAL, STALLED, UNBOUNDED
-from torchstarm.kernels import precision
-from torchstarm.sdp._methods.plan import check_options, run_methods
-from torchstarm.sdp._presolve import presolve
-from torchstarm.sdp._program.certificate import errors_at, inner, residuals_at
-from torchstarm.sdp._program.program import Answer, Point, Program
-from torchstarm.sdp._result import encoded
+from torchstarm._iterative.status import INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED
+from torchstarm.sdp._attempts.direct import as_given
+from torchstarm.sdp._attempts.symmetric import through_symmetry
+from torchstarm.sdp._methods.plan import check_options
+from torchstarm.sdp._program.certificate import inner
+from torchstarm.sdp._program.program import Answer, Program
+from torchstarm.sdp._result import METHOD_LENGTH, REDUCTIONS_LENGTH, encoded
 
-_ATTEMPTS = 6
-_EXACT_DUAL = 1e-10
-# Polishing is the default for a tol of at most this, if the dense constraints are no larger.
-_POLISHED_TOL, _POLISHED_ENTRIES = 1e-7, 2**25
 _ADVICE = "Raise tol; the problem may be ill-conditioned, or have no strictly feasible point."
 
 
@@ -39,15 +34,20 @@ class Outcome(NamedTuple):
     iterations: Tensor
     history: Tensor
     method: Tensor
+    reductions: Tensor
 
 
-def solve(program: Program, options: Options, wants_accuracy: bool) -> Outcome:
+def solve(
+    program: Program, options: Options, wants_accuracy: bool, reduces: bool = False
+) -> Outcome:
     """If one `wants_accuracy` in the point, and not only in the value, polishing is the default."""
     check_options(options)
     _check_finite(program)
     with Progress("sdp", 1, options.progress) as bar:
-        aims, progress = _aims(program, options, wants_accuracy), Approach(bar, 1, options.tol)
-        run, errors, methods = _attempt(program, aims, aims.tol, [], progress)
+        progress = Approach(bar, 1, options.tol)
+        # The low-rank method needs constraints of a form that a change of basis may not keep.
+        attempt = through_symmetry if reduces and options.method != "low_rank" else as_given
+        run, errors, methods, note = attempt(program, options, wants_accuracy, progress)
         progress.finish()
     if options.tol < program.rounding:  # the answer cannot be returned that accurately
         run.codes[run.codes == OPTIMAL], errors = STALLED, errors.clamp_min(program.rounding)
@@ -55,7 +55,7 @@ def solve(program: Program, options: Options, wants_accuracy: bool) -> Outcome:
     status.warn_if_short(
         "the SDP solver", run.codes.squeeze(), worst.squeeze(), options.tol, _ADVICE
     )
-    return _report(program, run, errors, "+".join(dict.fromkeys(methods)))
+    return _report(program, run, errors, "+".join(dict.fromkeys(methods)), note)
 
 
 def _check_finite(program: Program) -> None:
@@ -65,90 +65,7 @@ def _check_finite(program: Program) -> None:
         raise ValueError("the data of an SDP must be finite, but for h = +inf")
 
 
-def _attempt(
-    program: Program, options: Options, tol: float, tried: list[Answer], progress: Approach
-) -> tuple[Run[Answer], Tensor, list[str]]:
-    """Solve, and solve again those items whose answer shows a better way.
-
-    Returns the run, its errors `(items, 3)` and the methods. `options.tol` is what methods aim for.
-    """
-    if not len(program.c):
-        nothing = Answer.untested(Point(program.c, program.b, program.c))
-        return Run.starting_at(nothing), program.c.new_zeros(0, 3), []
-    reduced, start = presolve(program, tried), options.warm_start
-    # Where a guess makes one method fail, it is the guess that is in doubt, and not the method.
-    run, methods = run_methods(
-        reduced.program, start and reduced.forward(start), options, progress, not reduced.is_guess
-    )
-    run = reduced.undo(run)
-    errors, is_loose = _certify(program, run, tol)
-
-    wanted = (run.codes == STALLED) & (run.best.retry | is_loose)
-    # An interior point meets the dual equations to rounding, unless a ray gains too little to show.
-    # A far bound can make that gain count, so then the answer is tried without the guess.
-    is_doubted = (run.codes == OPTIMAL) & (errors[:, 1] > _EXACT_DUAL)
-    is_doubted &= reduced.is_guess and methods[-1] == "interior_point"
-    if not (wanted | is_doubted).any():
-        return run, errors, methods
-    has_budget = options.has_budget(run.iterations)
-    run.codes[wanted & ~has_budget] = MAX_ITER
-    again = ((wanted | is_doubted) & has_budget).nonzero()[:, 0]
-    if not len(again) or len(tried) + 1 == _ATTEMPTS:
-        return run, errors, methods
-
-    first, worst = run.select(again), errors.amax(1)
-    spent = int(first.iterations.max())
-    factor = torch.where(is_loose, tol / worst / 4, 1).masked_fill(is_doubted, _EXACT_DUAL / tol)
-    floor = 100 * precision.epsilon(worst.dtype)
-    tighter = replace(
-        options,
-        tol=min(max(options.tol * float(factor[again].min()), floor), options.tol),
-        max_iter=options.max_iter and options.max_iter - spent,
-        warm_start=start and Point(*(part[again] for part in start)),
-    )
-    unproved = Answer.untested(run.best.point)
-    lesson = run.best.improved(is_doubted, unproved.point, unproved.error, unproved.proof)
-    tried = [Answer(*(part[again] for part in answer)) for answer in (*tried, lesson)]
-    second, its_errors, more = _attempt(program.select(again), tighter, tol, tried, progress)
-
-    is_nearer = (second.codes != STALLED) | (its_errors.amax(1) < worst[again])
-    better = torch.where(is_doubted[again], second.codes == OPTIMAL, is_nearer)
-    run.put(again[better], second.select(better))
-    errors[again[better]] = its_errors[better]
-    run.iterations[again] = first.iterations + second.iterations
-    run.checks += [(spent + iteration, error) for iteration, error in second.checks]
-    return run, errors, methods + more
-
-
-def _certify(program: Program, run: Run[Answer], tol: float) -> tuple[Tensor, Tensor]:
-    """Set each status by the errors on the user's own program, and return those errors.
-
-    Also returns where the reduced program was solved, but too loosely: blocks' values can cancel.
-    """
-    best, is_ray = run.best, run.best.is_ray
-    errors = torch.stack(
-        errors_at(program, best.point, residuals_at(program, best.point), tol)[:3], 1
-    )
-    meets = (errors.amax(1) <= tol) & (best.error <= tol) & ~is_ray
-    is_loose = (run.codes == OPTIMAL) & ~meets
-    run.codes = run.codes.masked_fill(is_loose, STALLED).masked_fill(meets, OPTIMAL)
-    # A ray has one residual, that of its own side.
-    sides = torch.stack([run.codes == UNBOUNDED, run.codes == INFEASIBLE, run.codes < 0], 1)
-    of_rays = torch.where(sides, best.error[:, None], math.inf)
-    return torch.where(is_ray[:, None], of_rays, errors), is_loose
-
-
-def _aims(program: Program, options: Options, wants_accuracy: bool) -> Options:
-    """The options as the methods take them, with polishing decided."""
-    size, m, polish = program.c.shape[1], program.b.shape[1], options.polish
-    # The margin is for rounding the answer to the user's dtype.
-    tol = max(options.tol - 2 * program.rounding, options.tol / 2)
-    if polish is None:
-        polish = wants_accuracy or (tol <= _POLISHED_TOL and m * size <= _POLISHED_ENTRIES)
-    return replace(options, tol=tol, polish=polish)
-
-
-def _report(program: Program, run: Run[Answer], errors: Tensor, method: str) -> Outcome:
+def _report(program: Program, run: Run[Answer], errors: Tensor, method: str, note: str) -> Outcome:
     """A ray is scaled to gain or to lose exactly 1."""
     (x, y, s), infeasible, unbounded = (
         run.best.point,
@@ -160,4 +77,5 @@ def _report(program: Program, run: Run[Answer], errors: Tensor, method: str) -> 
     point = x / gain[:, None], y / loss[:, None], s / loss[:, None]
     value = value.masked_fill(infeasible, -math.inf).masked_fill(unbounded, math.inf)
     counts = run.codes, run.iterations, run.history()
-    return Outcome(*point, value, errors, *counts, encoded(method, x.device))
+    words = encoded(method, METHOD_LENGTH, x.device), encoded(note, REDUCTIONS_LENGTH, x.device)
+    return Outcome(*point, value, errors, *counts, *words)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,18 +12,18 @@ from torchstarm._iterative.status import Statuses, summary
 
 _Variable = TypeVar("_Variable", Tensor, tuple[Tensor, ...])
 
-METHOD_LENGTH = 64
+METHOD_LENGTH, REDUCTIONS_LENGTH = 64, 512
 
 
-def encoded(method: str, device: torch.device) -> Tensor:
-    """The names of the methods, as an operator can return them."""
-    return torch.tensor(list(method.ljust(METHOD_LENGTH).encode()), dtype=torch.uint8).to(device)
+def encoded(text: str, length: int, device: torch.device) -> Tensor:
+    """Words, as an operator can return them."""
+    return torch.from_numpy(np.frombuffer(text.encode().ljust(length), np.uint8).copy()).to(device)
 
 
-def decoded(method: Tensor | str) -> str:
-    if isinstance(method, str):
-        return method
-    return bytes(method.reshape(-1, METHOD_LENGTH)[0].tolist()).decode().rstrip()
+def decoded(text: Tensor | str) -> str:
+    if isinstance(text, str):
+        return text
+    return bytes(text.reshape(-1, text.shape[-1])[0].tolist()).decode().rstrip()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,10 +61,19 @@ class SDPResult(Generic[_Variable]):
     method: str
     history: Tensor
     _point: tuple[Tensor, Tensor, Tensor] = field(kw_only=True)
+    _reductions: Tensor | str = field(default="", kw_only=True)
 
     if not TYPE_CHECKING:
         status, history = results.status_field(), results.history_field()
         method = results.decoded_field(decoded)
+
+    @property
+    def reductions(self) -> tuple[str, ...]:
+        """The symmetry that was used, with the blocks and constraints before and after it.
+
+        It is empty if none was found, or if the answer came from the problem as given.
+        """
+        return tuple(decoded(self._reductions).splitlines())
 
     def __repr__(self) -> str:
         numbers = {"value": self.value, "gap": self.gap, "iterations": self.iterations}

@@ -9,7 +9,7 @@ from torchstarm.symmetry._averaging import adjoint, averager
 
 _MAX_ROUNDS = 20
 # Any one random intertwiner may be small by chance; the largest of a few is not.
-_PROBES = 4
+PROBES = 4
 
 
 class Component(NamedTuple):
@@ -32,14 +32,14 @@ def split(
         return real if is_real else real + 1j * rng.standard_normal(shape)
 
     spaces = _irreducible_spaces(lambda: average(gaussian()), zero)
-    probes = np.stack([average(gaussian()) for _ in range(_PROBES)])
+    probes = np.stack([average(gaussian()) for _ in range(PROBES)])
     classes = _align(spaces, probes, zero)
     if not is_real:
         form = averager(unitary, unitary.conj(), noise)(gaussian())
         return [Component(bases, _type_from_form(bases[0], form, zero)) for bases in classes]
     components = []
     for bases in classes:
-        units = _imaginary_units(bases[0], probes, zero)
+        units = imaginary_units(bases[0].T @ probes @ bases[0], zero)
         if over_complex and len(units):
             components += _complexify(bases, units)
         else:
@@ -103,11 +103,10 @@ def _with_positive_lead(bases: np.ndarray) -> np.ndarray:
     return bases * (np.abs(peaks) / peaks)[:, None, None]
 
 
-def _imaginary_units(basis: np.ndarray, probes: np.ndarray, zero: float) -> np.ndarray:
-    """Anticommuting square roots of −I that commute with a real irreducible: none, one or two."""
-    dimension = basis.shape[1]
-    blocks = basis.T @ probes @ basis
-    skew = (blocks - adjoint(blocks)).reshape(len(probes), -1)
+def imaginary_units(blocks: np.ndarray, zero: float) -> np.ndarray:
+    """Anticommuting square roots of −I, none, one or two, from random members of ℝ, ℂ or ℍ."""
+    dimension = blocks.shape[1]
+    skew = (blocks - adjoint(blocks)).reshape(len(blocks), -1)
     _, sizes, directions = np.linalg.svd(skew, full_matrices=False)
     units = directions[sizes > zero * dimension][:2]
     return units.reshape(-1, dimension, dimension) * dimension**0.5

@@ -13,12 +13,16 @@ from torchstarm.sdp._program.program import Answer, Program
 
 # In order. One that reads earlier answers comes before any that changes the variables.
 _REDUCTIONS: tuple[Reduction, ...] = (set_aside, equilibrate, unmix, decouple, split, normalise)
+# Those that change only the units.
+SCALINGS: tuple[Reduction, ...] = (equilibrate, normalise)
 
 
-def presolve(program: Program, tried: Sequence[Answer]) -> Reduced:
+def presolve(
+    program: Program, tried: Sequence[Answer], reductions: Sequence[Reduction] = _REDUCTIONS
+) -> Reduced:
     """All the reductions that apply, as one."""
     steps = []
-    for reduction in _REDUCTIONS:
+    for reduction in reductions:
         if step := reduction(program, tried):
             steps.append(step)
             program = step.program

@@ -12,12 +12,14 @@ class Reduced(NamedTuple):
 
     Attributes:
         is_guess: whether it may have another solution than the program that it stands for.
+        note: what the result's `reductions` says of it.
     """
 
     program: Program
     forward: Callable[[Point], Point]
     undo: Callable[[Run[Answer]], Run[Answer]]
     is_guess: bool = False
+    note: str = ""
 
 
 # From a program, and the answers that earlier attempts fell short with, to an easier program, or to

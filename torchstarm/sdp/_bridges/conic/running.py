@@ -52,6 +52,6 @@ def _called(program: Packed, options: Options, start: Sequence[Tensor]) -> Outco
     seconds = None if options.deadline == math.inf else max(options.deadline - time.monotonic(), 0)
     tol = max(options.tol, 100 * precision.epsilon(program.c.dtype))
     limits = tol, options.max_iter, seconds, options.progress
-    choices = options.kernel, options.method, options.polish, False, False
+    choices = options.kernel, options.method, options.polish, False, False, False
     with withholding(ConvergenceWarning):  # it is the verdict on the model that counts
         return Outcome(*solve_sdp(*program, *(start if fits else [None] * 3), *limits, *choices))

@@ -1,0 +1,1 @@
+"""Solving a program until its certificate holds: as it is given, or through its symmetry."""
