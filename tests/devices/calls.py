@@ -236,6 +236,7 @@ _DIRECT = {
     "nn.LearnableTransform[dft]": _learnable("row_orthogonal", "dft"),
     "nn.LearnableTransform[invertible]": _learnable("invertible"),
     "symmetry.adapted_transform": lambda d: symmetry.adapted_transform(_group(d)).matrix,
+    "symmetry.discover": lambda d: symmetry.discover((d.shift + d.shift.mT).detach()).tensors,
     "symmetry.equivariant_tubes": lambda d: symmetry.equivariant_tubes(_group(d), "dct"),
     "symmetry.is_equivariant": lambda d: symmetry.is_equivariant(d.A, _group(d), "dft"),
     "symmetry.project_equivariant": lambda d: symmetry.project_equivariant(d.A, _group(d), "dct"),

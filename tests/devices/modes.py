@@ -27,6 +27,7 @@ _ON_THE_HOST = (
     "torchstarm.sdp._methods.scs.",
     "torchstarm.sos.",
     "torchstarm.symmetry._adapted.",
+    "torchstarm.symmetry._discovery.",
 )
 _NOT_ON_MPS = {
     *(aten._linalg_eigh, aten._linalg_svd, aten.linalg_qr, aten.linalg_matrix_exp, aten.vdot),

@@ -1,6 +1,7 @@
-"""Finite groups acting on tubes: representations, adapted transforms and equivariant tubes."""
+"""Finite groups acting on tubes, their adapted transforms, and finding symmetry in matrices."""
 
 from torchstarm.symmetry._adapted import AdaptedTransform, Irreducible, adapted_transform
+from torchstarm.symmetry._discovery import Block, Structure, discover
 from torchstarm.symmetry._equivariance import (
     equivariant_tubes,
     is_equivariant,
@@ -18,12 +19,15 @@ from torchstarm.symmetry._representation import Representation
 
 __all__ = [
     "AdaptedTransform",
+    "Block",
     "Irreducible",
     "Representation",
+    "Structure",
     "adapted_transform",
     "cyclic",
     "dihedral",
     "direct_sum",
+    "discover",
     "equivariant_tubes",
     "is_equivariant",
     "project_equivariant",

@@ -34,6 +34,14 @@ class Simple(NamedTuple):
     units: np.ndarray
 
     @property
+    def size(self) -> int:
+        return len(self.bases) * 2 ** len(self.units)
+
+    @property
+    def multiplicity(self) -> int:
+        return self.bases.shape[2] // 2 ** len(self.units)
+
+    @property
     def type(self) -> str:
         is_complex = np.iscomplexobj(self.bases)
         return "complex" if is_complex else ("real", "complex", "quaternionic")[len(self.units)]
@@ -44,7 +52,7 @@ class Simple(NamedTuple):
         if len(self.units):
             turns = [frames, *self.units, *(self.units[:1] @ self.units[1:])]
             found = []
-            for _ in range(len(free) // len(turns)):
+            for _ in range(self.multiplicity):
                 vector = free[free.diagonal().argmax()]
                 found.append(np.stack(turns) @ vector / np.linalg.norm(vector))
                 free = free - found[-1].T @ found[-1]

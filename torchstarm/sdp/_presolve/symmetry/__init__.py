@@ -31,7 +31,7 @@ def by_symmetry(program: Program, noise: float) -> Reduced | None:
         return None
     span = RowSpace(data)
     classes = find_subspace(data, span, noise, rng)
-    return classes and restrict(program, data, span, classes, noise, rng)
+    return None if classes is None else restrict(program, data, span, classes, noise, rng)
 
 
 def _is_eligible(program: Program) -> bool:

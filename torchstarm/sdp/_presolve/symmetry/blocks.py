@@ -107,8 +107,9 @@ def _blocks_of(labels: np.ndarray, count: int, rng: np.random.Generator) -> list
         return X + X.conj().T if np.iscomplexobj(X) else X
 
     _, runs, sizes = np.unique(diagonal, return_inverse=True, return_counts=True)
-    parts = simple_parts(draw, sizes.tolist(), _ROUNDING * n, rng)
-    return parts and [_compressed(labels, part.smallest_copy(), runs) for part in parts]
+    if (parts := simple_parts(draw, sizes.tolist(), _ROUNDING * n, rng)) is None:
+        return None
+    return [_compressed(labels, part.smallest_copy(), runs) for part in parts]
 
 
 def _compressed(labels: np.ndarray, U: np.ndarray, runs: np.ndarray) -> _Block:

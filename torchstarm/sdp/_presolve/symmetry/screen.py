@@ -35,7 +35,8 @@ def is_plainly_generic(program: Program, noise: float) -> bool:
         gap = noise * max(diagonal[-1], -diagonal[0])
         distinct = 1 + np.count_nonzero(diagonal[1:] - diagonal[:-1] > gap)
         is_full = np.abs(blocks[:, halves : cone.order * halves : halves]).min(initial=np.inf) > gap
-        return is_full and (distinct / len(diagonal)) ** 2 * cone.size > _WORTHWHILE * sum(sizes)
+        share = (distinct / len(diagonal)) ** 2 * cone.size / sum(sizes)
+        return bool(is_full and share > _WORTHWHILE)
 
     if is_generic(as_numpy(program.c[0, start : start + cone.size])):
         return True
