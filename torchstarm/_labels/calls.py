@@ -17,6 +17,7 @@ from torchstarm._labels.results import Labelled
 from torchstarm._labels.units import Units
 from torchstarm._labels.unobserved import anchors, never_observed
 from torchstarm._masks import with_holes
+from torchstarm.transforms._transform import members_of
 
 Dims: TypeAlias = Hashable | Sequence[Hashable] | None
 Unobserved: TypeAlias = bool | Hashable | Sequence[Hashable] | Tensor
@@ -51,7 +52,7 @@ def labelled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
 
 def _without_labels(function: Callable[..., Any], call: _Call) -> Any:
-    data, observed = with_holes(call["Y"], call["mask"])
+    data, observed = with_holes(call["Y"], call["mask"], _tube_order(call))
     observed, tube = observed.expand(data.shape), tuple(range(-_tube_order(call), 0))
     left = _left_alone(call["leave_unobserved"], observed, tube, None)
     return _blanked(_solved(function, call, data, observed, left), left)
@@ -173,7 +174,7 @@ def _as_tensor(array: np.ndarray) -> Tensor:
 
 
 def _tube_order(call: _Call) -> int:
-    return len(call["M"]) if isinstance(call.get("M"), tuple) else 1
+    return len(members_of(call["M"])) if "M" in call else 1
 
 
 def _names(names: Any) -> tuple[Any, ...]:
