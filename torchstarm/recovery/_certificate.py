@@ -12,7 +12,7 @@ from torchstarm._iterative.status import MAX_ITER, OPTIMAL, STALLED
 from torchstarm.kernels import decompositions, precision
 from torchstarm.recovery._layout import Layout
 from torchstarm.recovery._results import Certificate
-from torchstarm.recovery._splittings.metric import difference
+from torchstarm.recovery._splittings.metric import difference_along
 
 
 def certify(layout: Layout, run: Run[Any], largest: Tensor) -> Certificate:
@@ -57,7 +57,7 @@ def _after_rounding(
         error * (len(axes) or 1) * count**0.5 * domain.mean_row_norm() <= layout.margin * upper
     ).all():
         return upper
-    parts = [difference(X, axis - 3) for axis in axes] or [X]
+    parts = [difference_along(X, axis, domain.tube_shape) for axis in axes] or [X]
     norms = torch.stack([decompositions.svdvals(domain.to_slices(part)).sum(-1) for part in parts])
     upper = domain.sum_over_slices(norms.sum(0))
     if layout.model.term.keeps_observed:

@@ -24,7 +24,7 @@ from torchstarm.recovery._models import Model
 from torchstarm.recovery._models.tangent import Tangent
 from torchstarm.recovery._results import Start
 from torchstarm.recovery._splittings.isometric import Splitting
-from torchstarm.recovery._splittings.metric import difference
+from torchstarm.recovery._splittings.metric import difference_along
 from torchstarm.recovery._start import first_point, with_warm_start
 from torchstarm.transforms._packing import packed_gradient
 from torchstarm.transforms._transform import TransformLike, members_of
@@ -147,6 +147,6 @@ def _unscaled(U: Tensor, layout: Layout, splitting: Splitting) -> Tensor:
 
 def _paired(layout: Layout, splitting: Splitting, W: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
     """⟨W, AX⟩ for each tensor, as slices and the tensors whose transforms they meet."""
-    X = X.reshape(-1, *layout.shape[-3:])
-    parts = [difference(X, axis - 3) for axis in layout.model.smooth] or [X]
+    X, shape = X.reshape(-1, *layout.shape[-3:]), layout.domain.tube_shape
+    parts = [difference_along(X, axis, shape) for axis in layout.model.smooth] or [X]
     return layout.gather_slices(splitting.unweighted(W)), torch.stack(parts, 1)

@@ -220,7 +220,5 @@ def choose_layout(
         domain = open_domain(M, Y.shape[-1], Y.dtype, Y.device, working=wide)
         margin = _OBLIQUE_MARGIN * tol
     ties_slices = any(axis >= 2 for axis in model.smooth)
-    if ties_slices and len(domain.tube_shape) > 1:
-        raise ValueError("under a tuple M, smooth takes only the axes 0 and 1")
     by_slices = observed.shape[-1] == 1 and model.term.keeps_observed and not ties_slices
     return (BySlices if by_slices else Layout)(M, domain, model, Y.shape, Y.dtype, tol, margin)

@@ -117,9 +117,12 @@ def bind(M: TransformLike, shape: Sequence[int]) -> TransformLike:
 
 def as_tube_shape(n3: Any, M: TransformLike) -> tuple[int, ...]:
     """The user's `n3`: a length, or one for each member of a tuple M."""
-    lengths, axes = tuple(n3) if isinstance(n3, (tuple, list)) else (n3,), len(members_of(M))
-    if len(lengths) != axes:
+    is_sequence = isinstance(n3, (tuple, list)) or getattr(n3, "ndim", 0) == 1
+    lengths, axes = tuple(n3) if is_sequence else (n3,), len(members_of(M))
+    if axes > 1 and len(lengths) != axes:
         raise ValueError(f"n3 must give one length for each of the {axes} axes of M, got {n3!r}")
+    if len(lengths) != axes:
+        raise TypeError(f"n3 must be an integer, unless M is a tuple of transforms; got {n3!r}")
     return tuple([check_count(length, "n3") for length in lengths])
 
 

@@ -140,7 +140,7 @@ def is_per_axis(M: Any) -> bool:
     """Whether `M` lists transforms. A tuple of rows of numbers does not: it is a matrix."""
     if isinstance(M, (tuple, list)):  # torch 2.9 cannot compile a union
         return any(_is_whole_transform(member) for member in M)
-    return isinstance(M, (PerAxis, nn.ModuleList))
+    return isinstance(M, (PerAxis, nn.ModuleList)) and len(M) > 0
 
 
 def members_of(M: Any) -> tuple[Any, ...]:

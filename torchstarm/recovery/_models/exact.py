@@ -35,7 +35,7 @@ class Exact(PerItem):
         self.ranks, self.seen = basis.ranks, observed.to(precision.real_of(Y.dtype))
         self.scale = or_one(self.ranks.largest(as_rows(Y).abs())).log2().floor().exp2()
         self.Y, self.free = Y / spread(self.scale, Y), 1 - self.seen
-        self.size = self._size_for(level, basis)
+        self.size, self.tube_shape = self._size_for(level, basis), basis.domain.tube_shape
 
     def with_data(self, Y: Tensor) -> Self:
         """The term for the same data in another precision."""
@@ -73,9 +73,11 @@ class Exact(PerItem):
         return torch.zeros_like(self.size)
 
     def total(self, X: Tensor, axes: tuple[int, ...]) -> Tensor:
-        """The sum along some axes of `(n1, n2, n3)`, over the rows of all processes."""
-        total = X.sum([axis + 1 for axis in axes], keepdim=True)
-        return self.ranks.sum(total) if 0 in axes else total
+        """The sum along some axes of `(n1, n2, *tube_shape)`, over the rows of all processes."""
+        shape = self.tube_shape if max(axes) >= 2 else X.shape[-1:]
+        total = X.unflatten(-1, shape).sum([axis + 1 for axis in axes], keepdim=True)
+        total = self.ranks.sum(total) if 0 in axes else total
+        return total.expand(*total.shape[: X.ndim - 1], *shape).flatten(X.ndim - 1)
 
     def observed_count(self) -> Tensor:
         counts = self.seen.sum((1, 2, 3))

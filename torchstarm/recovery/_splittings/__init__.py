@@ -35,14 +35,15 @@ def choose_splitting(model: Model, isometric: bool, Y: Tensor) -> Callable[..., 
 
 
 def _for_isometry(axes: tuple[int, ...], term: Exact, basis: Basis) -> Splitting:
-    root = metric.root_of(basis) if 2 in axes else None
-    return GraphSplitting(term, basis, axes, ScalarFit(term, 1), root)
+    return GraphSplitting(term, basis, axes, ScalarFit(term, 1), None)
 
 
 def _preconditioned(model: Model, has_room: bool, term: Exact, basis: Basis) -> Splitting:
     basis, axes = basis.tilted(), model.smooth
     root = metric.root_of(basis)
-    has_room = has_room or term.seen.shape[-1] == 1 or model.term is Outliers
+    # Under a mask of tubes they all share one set of matrices, unless each has many levels to fit.
+    has_few_levels = max(axes, default=0) < 2 or metric.count_levels(axes, term.tube_shape) == 1
+    has_room = has_room or (term.seen.shape[-1] == 1 and has_few_levels) or model.term is Outliers
     if has_room and model.term.keeps_observed and not axes:
         return ObliqueSplitting(term, basis, tube_fit(term, root, axes))
 
@@ -58,6 +59,6 @@ def _preconditioned(model: Model, has_room: bool, term: Exact, basis: Basis) -> 
         weight = float(values.log().mean().mul(2).exp())
         return GraphSplitting(term, basis, axes, ScalarFit(term, weight), root)
     if axes:
-        fit = tube_fit(term, metric.smooth_root(root, axes), axes)
+        fit = tube_fit(term, metric.smooth_root(root, axes, term.tube_shape), axes)
         return GraphSplitting(term, basis, axes, fit, root)
     return ObliqueSplitting(term, basis, tube_fit(term, root, axes))

@@ -2,7 +2,7 @@
 
 The state holds the slices of the differences of X, and a copy of X for f's prox. The step projects
 onto the graph {(KDX, X)}, which is one solve with DᴴKᴴKD + HᴴH, where H is the metric of the
-copy. The DCT diagonalises the differences along rows and columns, and one small SVD the tubes.
+copy. The DCT diagonalises the differences. If K is no isometry, one small SVD does the tubes.
 """
 
 import math
@@ -15,13 +15,19 @@ from torchstarm.kernels import precision
 from torchstarm.recovery._models.exact import Exact
 from torchstarm.recovery._splittings._fits.fit import Fit
 from torchstarm.recovery._splittings.isometric import Shrink, Splitting
-from torchstarm.recovery._splittings.metric import along_tubes, difference, pencil
+from torchstarm.recovery._splittings.metric import (
+    along_tubes,
+    count_levels,
+    difference,
+    difference_along,
+    pencil,
+)
 from torchstarm.transforms._basis import Basis, Shards
 from torchstarm.transforms._fast import dct_matrix
 
 
 class GraphSplitting(Splitting):
-    """`axes` are the axes of `(n1, n2, n3)` to take first differences along; none leaves X.
+    """`axes` are those of `(n1, n2, *tube_shape)` to take differences along; none leaves X.
 
     Args:
         fit: the data term in the metric of the copy.
@@ -37,13 +43,15 @@ class GraphSplitting(Splitting):
         self._axes, self._shape, self.parts = axes, term.Y.shape[1:], len(axes) or 1
         self.weights, self._fit = basis.weights.repeat(self.parts), fit
         self._n1 = self.ranks.total(self._shape[0])
-        self._solve = _NormalEquations(term.Y, axes, root, fit, self.ranks)
-        self._solve_singular = _NormalEquations(term.Y, axes, root, None, self.ranks)
+        self._solve = _NormalEquations(term, axes, root, fit, self.ranks)
+        self._solve_singular = _NormalEquations(term, axes, root, None, self.ranks)
 
     def analyse(self, X: Tensor) -> Tensor:
         slices = self.basis.forward(X)
         parts = [
-            self.basis.forward(difference(X, -1)) if axis == 2 else difference(slices, axis - 2)
+            difference(slices, axis - 2)
+            if axis < 2
+            else self.basis.forward(difference_along(X, axis, self.term.tube_shape))
             for axis in self._axes
         ]
         return torch.cat(parts, 1) if parts else slices
@@ -54,8 +62,9 @@ class GraphSplitting(Splitting):
         parts = dict(zip(self._axes, slices.tensor_split(len(self._axes), 1), strict=True))
         spatial = [_difference_adjoint(part, axis - 2) for axis, part in parts.items() if axis < 2]
         terms = [self.basis.adjoint(sum(spatial[1:], spatial[0]))] if spatial else []
-        if 2 in parts:
-            terms.append(_difference_adjoint(self.basis.adjoint(parts[2]), -1))
+        for axis in self._axes[len(spatial) :]:
+            X = self.basis.adjoint(parts[axis]).unflatten(-1, self.term.tube_shape)
+            terms.append(_difference_adjoint(X, axis + 1).flatten(3))
         return sum(terms[1:], terms[0])
 
     def first_guess(self, X: Tensor) -> Tensor:
@@ -130,31 +139,32 @@ class _NormalEquations:
 
     def __init__(
         self,
-        like: Tensor,
+        term: Exact,
         axes: tuple[int, ...],
         root: Tensor | None,
         fit: Fit | None,
         ranks: Shards,
     ) -> None:
-        dtype, device = like.dtype, like.device
+        dtype, device, (_, rows, n2, n3) = term.Y.dtype, term.Y.device, term.Y.shape
         real = precision.widest(torch.float32, device)
-        spectrum = torch.full((1, 1, 1), 0.0 if axes else 1.0, dtype=real, device=device)
         self._bases: dict[int, Tensor] = {}
-        self._ranks, self._sizes = ranks, (ranks.total(like.shape[1]), like.shape[2])
-        for axis in set(axes) - {2}:
+        self._ranks, self._tube = ranks, term.tube_shape if root is None else (n3,)
+        self._sizes, order = (ranks.total(rows), n2, *self._tube), 2 + len(self._tube)
+        spectrum = torch.full((1,) * order, 0.0 if axes else 1.0, dtype=real, device=device)
+        for axis in (axis for axis in axes if axis < 2 or root is None):
             n = self._sizes[axis]
             self._bases[axis] = dct_matrix(n, real, device).to(dtype)
             angles = torch.arange(n, dtype=real, device=device) * (math.pi / (2 * n))
-            spectrum = spectrum + (2 * angles.sin()).square().reshape(-1, *[1] * (2 - axis))
+            spectrum = spectrum + (2 * angles.sin()).square().reshape(-1, *[1] * (order - 1 - axis))
         if root is None:
             spectrum = spectrum + (fit is not None)
         else:
-            terms = [along_tubes(root) * (2 in axes)]
+            terms = along_tubes(root, axes, term.tube_shape) or [torch.zeros_like(root)]
             if fit is not None:
                 terms.append(fit.whiten(torch.eye(len(root), dtype=root.dtype, device=device)).mT)
             values, basis = pencil(root, torch.cat(terms))
-            if fit is None:
-                values[-1:].zero_()  # the constants, which rounding would otherwise blow up
+            if fit is None:  # the constants, which rounding would otherwise blow up
+                values[-count_levels(axes, term.tube_shape) :].zero_()
             self._bases[2], spectrum = basis.to(dtype), spectrum + values
         self._reciprocal = torch.where(spectrum > 0, 1 / spectrum, 0).to(precision.real_of(dtype))
         self._along_rows = self._bases.pop(0, None)
@@ -162,6 +172,7 @@ class _NormalEquations:
             self._reciprocal = ranks.share(self._reciprocal, 1)
 
     def __call__(self, B: Tensor) -> Tensor:
+        B = B.unflatten(-1, self._tube)
         for axis, basis in self._bases.items():
             B = _multiply(basis, B, axis)
         if self._along_rows is None:
@@ -172,11 +183,11 @@ class _NormalEquations:
             B = self._ranks.exchange(B, 1, 2, self._sizes[1])
         for axis, basis in self._bases.items():
             B = _multiply(basis.mH, B, axis)
-        return B
+        return B.flatten(3)
 
 
 def _multiply(matrix: Tensor, X: Tensor, axis: int) -> Tensor:
-    """Multiply `(items, n1, n2, n3)` along one axis, without moving that axis in memory."""
+    """Multiply `(items, n1, n2, *tube_shape)` along one axis, without moving it in memory."""
     grouped = X.reshape(X.shape[: axis + 1].numel(), X.shape[axis + 1], X.shape[axis + 2 :].numel())
     if grouped.shape[-1] == 1:
         return (grouped[..., 0] @ matrix.mT).reshape(X.shape)

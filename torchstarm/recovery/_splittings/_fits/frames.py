@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstarm._iterative.items import PerItem, or_one
 from torchstarm.kernels import decompositions, elimination
 from torchstarm.recovery._models.exact import Exact
+from torchstarm.recovery._splittings.metric import constant_tubes
 
 
 class Frames(PerItem):
@@ -47,10 +48,8 @@ class Frames(PerItem):
         term = self._term
         shape = (len(weights), *term.Y.shape[1:])
         weights = weights.expand(shape)
-        if 2 in axes:
-            ones = self.coordinates(term.Y.new_ones(1, 1, 1, shape[-1]))
-            squares = or_one(term.total(weights * ones.abs().square(), axes))
-            return lambda pull: ones * (term.total(ones.conj() * pull, axes) / squares)
+        if max(axes) >= 2:
+            return self._tube_leveller(weights, axes)
 
         if self._axes.shape[:3].numel() == 1:
             normal = (self._axes * term.total(weights, axes)[..., None, :]) @ self._axes.mH
@@ -73,6 +72,23 @@ class Frames(PerItem):
             return _times(_times(total, inverse.mT).conj(), self._axes).conj()
 
         return level
+
+    def _tube_leveller(self, weights: Tensor, axes: tuple[int, ...]) -> Callable[[Tensor], Tensor]:
+        """`leveller` where tubes are smoothed, with a level for each line that is constant."""
+        term, across = self._term, tuple(axis for axis in axes if axis < 2)
+
+        def total(X: Tensor) -> Tensor:
+            return term.total(X, across) if across else X
+
+        constants = constant_tubes(axes, term.tube_shape, self._root)
+        levels = self._axes.mH @ (self._root @ constants)
+        normal = total(levels.mH @ (weights[..., None] * levels))
+        unseen = total(term.seen.expand(weights.shape)) @ constants.real == 0
+        size = or_one(normal.diagonal(0, -2, -1).real.mean(-1, keepdim=True))
+        inverse = elimination.inv(normal + torch.diag_embed(size * unseen))[0]
+        return lambda pull: _times(
+            _times(total(_times(pull, levels.conj())), inverse.mT), levels.mT
+        )
 
 
 def _times(rows: Tensor, matrices: Tensor) -> Tensor:
