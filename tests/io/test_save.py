@@ -79,7 +79,12 @@ def test_png_warns_when_it_clips(tmp_path):
         ("a.png", np.ones((2, 2, 5)), "1 or 3 slices"),
         ("a.png", np.full((2, 2, 1), np.nan), "finite"),
         ("a.png", np.full((2, 2, 3), 4000), "up to 255"),
-        ("a.tif", np.ones((2, 2, 2, 2)), "must have shape"),
+        ("a.png", np.ones((2, 2, 2, 2)), "must have shape"),
+        ("a.tif", np.ones(2), "must have shape"),
+        ("a.hdr", np.ones((2, 2, 2, 2)), "must have shape"),
+        ("a.nc", np.ones((2, 2, 2), complex), "only real"),
+        ("a.mp4", np.ones((2, 2, 2, 2)), "3 colours"),
+        ("a.mkv", np.full((2, 2, 2), np.nan), "finite"),
     ],
 )
 def test_what_a_format_cannot_hold_is_refused(tmp_path, name, array, message):

@@ -5,38 +5,82 @@ from functools import partial
 from typing import Any
 
 import torchstarm as ts
-from torchstarm.cli import _pictures, _reading, _report, _solving, _streamed, _writing
+from torchstarm.cli import _accuracy, _pictures, _reading, _report, _solving, _streamed, _writing
+from torchstarm.cli._data import Data
+from torchstarm.cli._report import Report
 
 _MODEL_OPTIONS = ("transform", "smooth", "noise")
 
 
-def run(arguments: Namespace) -> _report.Report:
-    for name in _MODEL_OPTIONS:
-        if arguments.auto and getattr(arguments, name) is not None:
-            raise ValueError(f"--auto chooses the model itself; leave out --{name}")
+def run(arguments: Namespace) -> Report:
+    _check_options(arguments)
     job = arguments.job
-    outputs = _writing.Outputs.of(arguments) if job.is_first else _writing.Outputs(force=False)
+    ends = () if arguments.interval is None else ("low", "high")
+    bounds = {end: _writing.beside(arguments.output, end) for end in ends}
+    outputs = _writing.Outputs.of(arguments, **bounds) if job.is_first else _writing.Outputs(False)
     if job.group is None and (report := _streamed.if_needed(_streamed.complete, arguments)):
         return report
-    Y = _reading.tensor_with_holes(arguments)
-    outputs.check_formats(Y)
-    observed = _reading.observed_share(Y)
+    data = Data(arguments, holes=True)
+    outputs.prepare(arguments, data.source, data.sample(), data.restored)
+    observed = _reading.observed_share(data.Y)
     _reading.warn_if_whole(arguments, observed)
 
-    M = _reading.transform(arguments, Y)
-    solve: Any = ts.impute if arguments.auto else partial(ts.complete, M=M, group=job.group)
-    result, seconds = _solving.timed(solve, Y, **_solving.options(arguments, "smooth", "noise"))
+    M = _reading.transform(arguments, data.Y, data.batch_dims)
+    solve = _solver(arguments, data, M)
+    result, seconds = _solving.timed(solve, data.Y)
     if not job.is_first:
         return {}
 
-    outputs.save(output=result.X)
+    interval = dict(zip(ends, result.interval(arguments.interval), strict=True)) if ends else {}
+    outputs.save(output=result.X, **interval)
     if outputs.wants_plot:
-        charts = [partial(ts.plot.singular_values, result.X, M)]
-        if not arguments.auto:
-            charts.append(partial(ts.plot.convergence, result))
-        outputs.save_plot(_pictures.overview({"observed": Y, "completed": result.X}, *charts))
+        outputs.save_plot(_picture(data, result, M))
+    found = _findings(arguments, data, result, solve)
+    return {
+        **data.report(),
+        "observed": observed,
+        **data.left_report(),
+        **found,
+        "seconds": seconds,
+        **outputs.report(),
+    }
+
+
+def _check_options(arguments: Namespace) -> None:
+    for name in _MODEL_OPTIONS:
+        if arguments.auto and getattr(arguments, name) is not None:
+            raise ValueError(f"--auto chooses the model itself; leave out --{name}")
+    if arguments.interval is not None and not arguments.auto:
+        raise ValueError("--interval needs --auto")
+    if arguments.interval is not None and not 0 < arguments.interval < 1:
+        raise ValueError(f"--interval is a share such as 0.9, got {arguments.interval:g}")
+
+
+def _solver(arguments: Namespace, data: Data, M: Any) -> partial[Any]:
+    options = _solving.options(arguments, "noise") | data.keywords()
+    if arguments.auto:
+        return partial(
+            ts.impute, **options, **({"batch_dims": data.batch_dims} if data.Y.ndim > 3 else {})
+        )
+    smooth = [data.axis(name, "--smooth") for name in arguments.smooth or ()]
+    return partial(ts.complete, M=M, smooth=smooth, group=arguments.job.group, **options)
+
+
+def _findings(arguments: Namespace, data: Data, result: Any, solve: partial[Any]) -> Report:
     if arguments.auto:
         found = _report.fields(result, "settings", "validation_error")
-    else:
-        found = _report.certificate(result)
-    return {"shape": Y.shape, "observed": observed, **found, "seconds": seconds, **outputs.report()}
+        return found | _accuracy.of_imputation(result, data)
+    found = _report.certificate(result)
+    is_hurried = arguments.time_limit is not None or arguments.max_iter is not None
+    if not arguments.estimate or is_hurried or arguments.job.group is not None:
+        return found
+    rough = partial(solve, tol=max(arguments.tol or 0, _accuracy.ROUGH_TOL))
+    return found | _accuracy.of_trial(rough, data)
+
+
+def _picture(data: Data, result: Any, M: Any) -> Any:
+    X = data.as_slices(result.X)
+    charts = [partial(ts.plot.singular_values, X.nan_to_num(), _pictures.for_slices(M))]
+    if hasattr(result, "history"):
+        charts.append(partial(ts.plot.convergence, result))
+    return _pictures.overview({"observed": data.as_slices(data.Y), "completed": X}, *charts)

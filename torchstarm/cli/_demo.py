@@ -30,23 +30,30 @@ def run(arguments: Namespace) -> _report.Report:
     hidden = torch.as_tensor(shuffled >= _OBSERVED * n1 * n2, device=device)
     Y = truth.masked_fill(hidden, math.nan)
 
-    result, seconds = _solving.timed(ts.complete, Y, **_solving.options(arguments))
-    error = float((result.X - truth).norm() / truth.norm())
+    options = _solving.options(arguments)
+    plain, seconds = _solving.timed(ts.complete, Y, **options)
+    chosen, impute_seconds = _solving.timed(ts.impute, Y, **options)
+    fills = {"complete": plain.X, "impute": chosen.X}
+    errors = {call: float((X - truth).norm() / truth.norm()) for call, X in fills.items()}
 
+    panels = {f"{call}: error {errors[call]:.3f}": X for call, X in fills.items()}
     figure = _pictures.overview(
-        {"original": truth, "observed": Y, "completed": result.X},
-        partial(ts.plot.error_per_slice, result.X, truth),
+        {"original": truth, "observed": Y, **panels},
+        partial(ts.plot.error_per_slice, fills, truth),
         index=n3 // 7,
     )
-    figure.suptitle(f"{name} from {_OBSERVED:.0%} of its pixels: relative error {error:.3f}")
+    figure.suptitle(f"{name} from {_OBSERVED:.0%} of its pixels, with relative errors")
     outputs.save_plot(figure)
     return {
         "data": name,
         "shape": truth.shape,
         "observed": _reading.observed_share(Y),
-        **_report.certificate(result),
-        "relative_error": error,
+        **_report.certificate(plain),
+        "relative_error": errors["complete"],
         "seconds": seconds,
+        "impute_settings": chosen.settings,
+        "impute_relative_error": errors["impute"],
+        "impute_seconds": impute_seconds,
         **outputs.report(),
     }
 

@@ -1,7 +1,7 @@
 """The layout of every command's picture."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -9,6 +9,11 @@ import torchstarm as ts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+def for_slices(M: Any) -> Any:
+    """M, or for axes that were joined to be drawn, the default."""
+    return "dct" if isinstance(M, tuple) else M
 
 
 def overview(

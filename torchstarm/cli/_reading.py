@@ -1,8 +1,10 @@
-"""The options that say what to read, and the tensor, holes and transform that they lead to."""
+"""The device, the holes and the transform that the options lead to."""
 
 import math
 import re
 from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +14,9 @@ from torchstarm._files import as_path
 from torchstarm._inputs import as_floating
 from torchstarm._streaming.mapped import computed_in
 from torchstarm._warnings import warn
-from torchstarm.io._load import load_mask
-from torchstarm.io._no_data import is_typed_code
-from torchstarm.transforms._transform import Transform, TransformLike
+from torchstarm.io._mask import load_mask
+from torchstarm.io._variable import show
+from torchstarm.transforms._transform import Transform
 
 _TRANSFORMS = ("dct", "dft", "haar", "identity")
 
@@ -34,33 +36,13 @@ def on_device(tensor: Tensor, target: torch.device) -> Tensor:
     return tensor.to(computed_in(tensor.dtype, target)).to(target)
 
 
-def tensor(arguments: Namespace) -> Tensor:
-    target = device(arguments)
-    return on_device(_load(arguments), target)
-
-
-def tensor_with_holes(arguments: Namespace) -> Tensor:
-    """The input, with NaN wherever a value is missing."""
-    target = device(arguments)
-    Y, has_code = as_floating(_load(arguments), "the input"), False
-    if (missing := code(arguments)) is not None:
-        coded = is_typed_code(Y, missing)
-        Y, has_code = Y.masked_fill(coded, math.nan), bool(coded.any())
-    if (observed := mask(arguments, Y.shape)) is not None:
-        Y = Y.masked_fill(~observed, math.nan)
-    check_holes(arguments, has_code, observed_share(Y))
-    if Y.isinf().any():
-        raise ValueError(f"{arguments.input} has infinite values; mark them with --missing inf")
-    return on_device(Y, target)
-
-
 def code(arguments: Namespace) -> float | None:
     return None if arguments.missing is None or math.isnan(arguments.missing) else arguments.missing
 
 
-def mask(arguments: Namespace, shape: torch.Size) -> Tensor | None:
+def mask(arguments: Namespace, shape: Sequence[int], dims: Sequence[str] = ()) -> Tensor | None:
     if arguments.mask is not None:
-        return load_mask(arguments.mask, arguments.mask_key, shape, arguments.order)
+        return load_mask(arguments.mask, arguments.mask_key, shape, arguments.order, dims)
     if arguments.mask_key is not None:
         raise ValueError("--mask-key needs --mask FILE, which may be the input itself")
     return None
@@ -86,29 +68,33 @@ def has_missing_values(arguments: Namespace) -> ValueError:
     return ValueError(f"{arguments.input} has missing values; run 'torchstarm complete' first")
 
 
-def transform(arguments: Namespace, Y: Tensor) -> TransformLike:
-    return stated_transform(arguments, Y.device) or ts.transforms.from_data(Y)
+def transform_names(arguments: Namespace) -> list[str]:
+    text = arguments.transform or "dct"
+    return [text] if as_path(text).exists() else [name.strip() for name in text.split(",")]
 
 
-def stated_transform(arguments: Namespace, target: torch.device) -> str | Transform | None:
+def transform(arguments: Namespace, Y: Tensor, batch_dims: int = 0) -> Any:
+    """M for a tensor with so many axes of a batch. One name stands for every axis of the tubes."""
+    names, axes = transform_names(arguments), range(batch_dims + 2, Y.ndim)
+    names = names * len(axes) if len(names) == 1 else names
+    if len(names) != len(axes):
+        raise ValueError(
+            f"--transform names {len(names)} transforms, but the tensor is "
+            f"{show(Y.shape[batch_dims:])}, and takes {len(axes)}: one for each axis after two"
+        )
+    factors = tuple(
+        stated_transform(name, Y.device) or ts.transforms.from_data(Y.movedim(axis, -1))
+        for name, axis in zip(names, axes, strict=True)
+    )
+    return factors if len(factors) > 1 else factors[0]
+
+
+def stated_transform(name: str, target: torch.device) -> str | Transform | None:
     """None if the transform is to be fitted to the data."""
-    name = arguments.transform or "dct"
     if name.lower() in _TRANSFORMS:
         return name.lower()
     if name.lower() == "data":
         return None
-    if not as_path(name).exists():
+    if not as_path(name).is_file():
         raise ValueError(f"--transform must be {', '.join(_TRANSFORMS)}, data or a file: {name!r}")
     return ts.transforms.from_matrix(on_device(ts.io.load(name).squeeze(-1), target))
-
-
-def _load(arguments: Namespace) -> Tensor:
-    shape = None
-    if arguments.shape is not None:
-        sizes = re.split(r"[\s,x×]+", " ".join(arguments.shape).strip("()[] "))
-        if len(sizes) not in (2, 3) or not all(size.isdecimal() for size in sizes):
-            raise ValueError(f"--shape takes HEIGHT WIDTH [FRAMES], got {' '.join(sizes)}")
-        shape = [int(size) for size in sizes]
-    return ts.io.load(
-        arguments.input, arguments.key, shape=shape, order=arguments.order, colour=arguments.colour
-    )

@@ -5,6 +5,7 @@ import math
 import sys
 from typing import Any, TypeAlias
 
+import numpy as np
 from torch import Size, Tensor
 
 Report: TypeAlias = dict[str, Any]
@@ -30,12 +31,8 @@ def as_text(report: Report) -> str:
     width = max(map(len, report))
     lines = []
     for name, value in report.items():
-        value = value.item() if isinstance(value, Tensor) else value
-        if isinstance(value, float):
-            value = f"{value:.8g}" if name in _PRECISE else f"{value:.4g}"
-        elif isinstance(value, Size):
-            value = " x ".join(map(str, value))
-        lines.append(f"{name.replace('_', ' '):{width}}  {value}")
+        words = _in_words(value, 8 if name in _PRECISE else 4)
+        lines.append(f"{name.replace('_', ' '):{width}}  {words}")
     return "\n".join(lines)
 
 
@@ -45,6 +42,17 @@ def write(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
+def _in_words(value: Any, digits: int) -> str:
+    value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
+    if isinstance(value, Size):
+        return " x ".join(map(str, value))
+    if isinstance(value, list | tuple):  # one for each item of a batch
+        return "; ".join(_in_words(item, digits) for item in value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
 def _plain(value: Any) -> Any:
-    value = value.tolist() if isinstance(value, Tensor) else value
+    value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
+    if isinstance(value, list):
+        return list(map(_plain, value))
     return None if isinstance(value, float) and not math.isfinite(value) else value

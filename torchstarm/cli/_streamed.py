@@ -44,7 +44,11 @@ def if_needed(stream: Callable[[Namespace], Report], arguments: Namespace) -> Re
 
 
 def complete(arguments: Namespace) -> Report:
-    _refuse(arguments, "auto", "noise")
+    _refuse(arguments, "auto", "noise", "dims")
+    if arguments.leave_unobserved is not False:
+        raise CannotStreamError("--leave-unobserved needs the whole tensor in memory")
+    if not set(arguments.smooth or ()) <= {0, 1, 2}:
+        raise CannotStreamError("--smooth takes the axes 0 and 1")
     _require_npy_output(arguments)
     smooth = as_axes(arguments.smooth or ())
     if 2 in smooth:
@@ -117,6 +121,8 @@ def _require_npy_output(arguments: Namespace) -> None:
 
 def _source(arguments: Namespace) -> Source:
     _refuse(arguments, "plot", "shape", "key")
+    if arguments.batch_dims or len(_reading.transform_names(arguments)) > 1:
+        raise CannotStreamError("it takes one tensor of three axes, and one transform")
     if suffix_of(arguments.input) != ".npy" or arguments.input.is_dir():
         raise CannotStreamError(f"the input must be a .npy file, got {arguments.input}")
     return Source(arguments.input, arguments.memory, _reading.device(arguments))
@@ -124,7 +130,8 @@ def _source(arguments: Namespace) -> Source:
 
 def _transform(arguments: Namespace, source: Source, found: Survey) -> TransformLike:
     progress = getattr(arguments, "progress", None)
-    return _reading.stated_transform(arguments, source.device) or fitted_transform(
+    (name,) = _reading.transform_names(arguments)
+    return _reading.stated_transform(name, source.device) or fitted_transform(
         source, found, progress
     )
 

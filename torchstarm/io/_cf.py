@@ -1,23 +1,25 @@
 """Holes and packing, as netCDF's attributes describe them (CF conventions, 2.5.1 and 8.1)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from torchstarm._warnings import warn
 from torchstarm.io._no_data import is_code, parse_code
+from torchstarm.io._storage import Storage
 from torchstarm.io._variable import UnreadableError
 
-_CODES = ("_FillValue", "missing_value")
-_PACKING = ("scale_factor", "add_offset")
+CODES = ("_FillValue", "missing_value")
+PACKING = ("scale_factor", "add_offset")
 # Single precision is enough where it splits one step of the packed integers this finely.
 _STEPS_RESOLVED = 16
 
 
 def decoded_dtype(stored: np.dtype, attributes: Mapping[str, Any]) -> np.dtype:
     """The type that `decode` gives, or one as wide."""
-    return np.dtype(np.float64) if any(name in attributes for name in _PACKING) else stored
+    return np.dtype(np.float64) if any(name in attributes for name in PACKING) else stored
 
 
 def decode(stored: np.ndarray, attributes: Mapping[str, Any], where: str) -> np.ndarray:
@@ -30,36 +32,49 @@ def decode(stored: np.ndarray, attributes: Mapping[str, Any], where: str) -> np.
     return np.ma.masked_array(variable.unpacked(), missing)
 
 
+def storage(stored: np.ndarray, attributes: Mapping[str, Any], where: str) -> Storage:
+    """How to store values so that `decode` gives them back, in an array such as `stored`."""
+    variable = _Encoded(stored, attributes, where)
+    codes = tuple(variable.codes())
+    return Storage(variable.stored.dtype, variable.scale, variable.offset, codes, variable.limits())
+
+
 class _Encoded:
     def __init__(self, stored: np.ndarray, attributes: Mapping[str, Any], where: str) -> None:
         self.attributes, self.where = attributes, where
         flag = [_text(item).lower() for item in self._items("_Unsigned")]
         self.unsigned = stored.dtype.kind == "i" and flag in (["true"], ["1"])
         self.stored = stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
-        self.scale, self.offset = map(self._coefficient, _PACKING, (1, 0))
+        self.scale, self.offset = map(self._coefficient, PACKING, (1, 0))
         self.is_packed = bool((self.scale != 1).any() or (self.offset != 0).any())
 
-    def coded(self) -> np.ndarray:
-        missing = np.zeros(self.stored.shape, bool)
-        for name in _CODES:
+    def codes(self) -> Iterator[Decimal]:
+        for name in CODES:
             for item in self._as_stored(name):
                 # A single-precision code may have been widened bit for bit, or digit for digit.
-                spellings = [item, item.item()] if isinstance(item, np.float32) else [item]
+                spellings = [item.item(), item] if isinstance(item, np.float32) else [item]
                 for code in map(parse_code, map(_text, spellings)):
                     if code is None:
                         warn(f"{self.where}: {name} is {_text(item)!r}, no number, and is ignored")
                     else:
-                        missing |= is_code(self.stored, code)
+                        yield code
+
+    def coded(self) -> np.ndarray:
+        missing = np.zeros(self.stored.shape, bool)
+        for code in self.codes():
+            missing |= is_code(self.stored, code)
         return missing
 
-    def invalid(self) -> np.ndarray | bool:
+    def limits(self) -> tuple[Any, Any]:
         limits = self._as_stored("valid_range")
         lows = limits[:1] if len(limits) == 2 else self._as_stored("valid_min")
         highs = limits[1:] if len(limits) == 2 else self._as_stored("valid_max")
         low, high = self._limit(lows, -np.inf), self._limit(highs, np.inf)
-        if self.stored.dtype.kind == "c" or not low < high or (low, high) == (-np.inf, np.inf):
-            return False
-        return (self.stored < low) | (self.stored > high)
+        return (low, high) if self.stored.dtype.kind != "c" and low < high else (-np.inf, np.inf)
+
+    def invalid(self) -> np.ndarray | bool:
+        low, high = self.limits()
+        return (low, high) != (-np.inf, np.inf) and (self.stored < low) | (self.stored > high)
 
     def unpacked(self) -> np.ndarray:
         if not self.is_packed:

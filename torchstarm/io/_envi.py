@@ -1,5 +1,6 @@
 """ENVI cubes: a text header beside a file of raw values."""
 
+import functools
 import gzip
 import os
 from pathlib import Path
@@ -11,9 +12,9 @@ from torchstarm.io._envi_header import Header
 from torchstarm.io._no_data import is_code
 from torchstarm.io._variable import UnreadableError, Variable, Variables, require, truncated
 
-_DATA_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex")
+DATA_SUFFIXES = ("", ".raw", ".img", ".dat", ".bin", ".bsq", ".bil", ".bip", ".envi", ".hyspex")
 # The axes of the data file from slowest to fastest: lines, samples and bands.
-_LAYOUTS = {"bsq": "bls", "bil": "lbs", "bip": "lsb"}
+LAYOUTS = {"bsq": "bls", "bil": "lbs", "bip": "lsb"}
 
 
 def open_envi(path: Path) -> Variables:
@@ -22,7 +23,7 @@ def open_envi(path: Path) -> Variables:
     header = Header(header_of(path) or path, envi)
     data = _data_of(path) if path == header.path else path
     sizes = {field[0]: header.integer(field) for field in ("lines", "samples", "bands")}
-    layout = header.choice("interleave", _LAYOUTS)
+    layout = header.choice("interleave", LAYOUTS)
     dtype = np.dtype(header.choice("data type", envi.envi_to_dtype))
     dtype = dtype.newbyteorder(header.choice("byte order", {"0": "<", "1": ">"}))
     is_gzipped = header.choice("file compression", {"0": False, "1": True})
@@ -41,20 +42,25 @@ def open_envi(path: Path) -> Variables:
         cube = stored.transpose([layout.index(axis) for axis in "lsb"]).copy()
         return cube if ignored is None else np.ma.masked_array(cube, is_code(cube, ignored))
 
-    return {"": Variable(tuple(sizes.values()), dtype, read)}
+    gains = functools.partial(header.gains, sizes["b"]) if header.has_gains else None
+    return {"": Variable(tuple(sizes.values()), dtype, read, gains=gains)}
 
 
 def header_of(data: Path) -> Path | None:
     """`cube.raw.hdr` or `cube.hdr` for `cube.raw`."""
     if data.suffix.lower() == ".hdr":
         return data
-    if data.suffix.lower() in _DATA_SUFFIXES:
+    if data.suffix.lower() in DATA_SUFFIXES:
         return next(iter(_beside(data, data.name, ".hdr") + _beside(data, data.stem, ".hdr")), None)
     return next(iter(_beside(data, data.name, ".hdr")), None)
 
 
+def data_files_of(header: Path) -> list[Path]:
+    return _beside(header, header.stem, *DATA_SUFFIXES)
+
+
 def _data_of(header: Path) -> Path:
-    found = _beside(header, header.stem, *_DATA_SUFFIXES)
+    found = data_files_of(header)
     if not found:
         raise UnreadableError(f"{header} has no data file beside it, such as {header.stem}.raw")
     if len(found) > 1:

@@ -7,6 +7,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from torchstarm._files import decode_text
 from torchstarm.io._no_data import parse_code
 from torchstarm.io._variable import UnreadableError
@@ -20,6 +22,7 @@ _DEFAULTS = {
     "minor frame offsets": "0",
     "data ignore value": "",
 }
+_GAINS, _OFFSETS, _DIVISOR = "data gain values", "data offset values", "reflectance scale factor"
 
 
 class Header:
@@ -39,12 +42,12 @@ class Header:
             clean = Path(folder, "header")
             clean.write_text(text, encoding="ascii", errors="replace")
             fields = _DEFAULTS | envi.read_envi_header(clean)
-        self.fields = {_squeezed(field): value for field, value in fields.items()}
+        self.fields = {squeezed(field): value for field, value in fields.items()}
 
     def text(self, field: str) -> str:
-        if _squeezed(field) not in self.fields:
+        if squeezed(field) not in self.fields:
             raise UnreadableError(f"{self.path} lacks the field '{field}'")
-        value = self.fields[_squeezed(field)]
+        value = self.fields[squeezed(field)]
         text = value if isinstance(value, str) else ", ".join(value)
         return re.split(r";|\s#", text)[0].strip("\0 \"'")
 
@@ -72,10 +75,30 @@ class Header:
             raise self._wrong(field, f"one of {', '.join(meanings)}")
         return meanings[self.text(field)]
 
+    @property
+    def has_gains(self) -> bool:
+        return any(map(self._has, (_GAINS, _OFFSETS, _DIVISOR)))
+
+    def gains(self, bands: int) -> tuple[np.ndarray, np.ndarray]:
+        """The factor and the offset of each band."""
+        if self._has(_GAINS) or self._has(_OFFSETS):
+            return self._per_band(_GAINS, bands, 1), self._per_band(_OFFSETS, bands, 0)
+        return 1 / self._per_band(_DIVISOR, bands, 1), np.zeros(bands)
+
+    def _has(self, field: str) -> bool:
+        return squeezed(field) in self.fields and bool(self.text(field))
+
+    def _per_band(self, field: str, bands: int, default: float) -> np.ndarray:
+        try:
+            items = self.text(field).replace(",", " ").split() if self._has(field) else [default]
+            return np.broadcast_to(np.array(items, float), bands)
+        except ValueError:
+            raise self._wrong(field, f"{bands} numbers") from None
+
     def _wrong(self, field: str, needs: str) -> UnreadableError:
         return UnreadableError(f"{self.path}: '{field}' must be {needs}, got {self.text(field)!r}")
 
 
-def _squeezed(field: str) -> str:
+def squeezed(field: str) -> str:
     """Some programs write `headeroffset` or `header_offset`."""
     return re.sub("[ _]", "", field)

@@ -12,6 +12,7 @@ from torchstarm.io._envi import header_of, open_envi
 from torchstarm.io._hdf5 import open_hdf5
 from torchstarm.io._images import open_image
 from torchstarm.io._matlab import open_mat
+from torchstarm.io._netcdf import open_netcdf
 from torchstarm.io._nifti import open_nifti
 from torchstarm.io._tiff import open_tiff
 from torchstarm.io._variable import UnreadableError, Variable, Variables, reading
@@ -20,7 +21,8 @@ from torchstarm.io._video import open_video
 _Reader = Callable[[Path], Variables]
 
 _IMAGES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".pbm", ".pgm", ".ppm")
-_VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".y4m")
+VIDEOS = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv", ".y4m")
+NETCDF = (".nc", ".nc4", ".nc3", ".cdf")
 _FRAME_READERS: dict[str, _Reader] = {
     **dict.fromkeys(_IMAGES, open_image),
     **dict.fromkeys((".tif", ".tiff"), open_tiff),
@@ -31,12 +33,14 @@ _READERS: dict[str, _Reader] = {
     **dict.fromkeys((".pt", ".pth"), open_pt),
     ".hdr": open_envi,
     **dict.fromkeys((".nii", ".nii.gz"), open_nifti),
+    **dict.fromkeys(NETCDF, open_netcdf),
     **_FRAME_READERS,
 }
 _KEYED_READERS: dict[str, Callable[[Path, str | None], Variables]] = {
     ".mat": open_mat,
     **dict.fromkeys((".h5", ".hdf5"), open_hdf5),
 }
+READ_BY_SUFFIX = (*_READERS, *_KEYED_READERS, *VIDEOS)
 _LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)  # ITU-R BT.601, as in video
 
 
@@ -67,7 +71,7 @@ def _open(path: Path, key: str | None, colour: bool) -> Variables:
     if path.stat().st_size == 0:
         raise UnreadableError(f"{path} is empty")
     suffix = suffix_of(path)
-    if suffix in _VIDEOS:
+    if suffix in VIDEOS:
         return open_video(path, colour=colour)
     if suffix in _KEYED_READERS:
         return _KEYED_READERS[suffix](path, key)
@@ -77,7 +81,7 @@ def _open(path: Path, key: str | None, colour: bool) -> Variables:
         return open_envi(path)
     raise UnreadableError(
         f"{path} has no ENVI header beside it, and its extension is none of "
-        f"{' '.join([*_READERS, *_KEYED_READERS, *_VIDEOS])}"
+        f"{' '.join(READ_BY_SUFFIX)}"
     )
 
 
@@ -98,7 +102,8 @@ def _in_slices(variable: Variable, colour: bool) -> Variable:
                 array = np.ma.masked_array(array, missing.any(-1, keepdims=True))
         return array.reshape(*array.shape[:2], -1)
 
-    return Variable((*height_and_width, frames * (3 if colour else 1)), variable.dtype, read)
+    shape = (*height_and_width, frames * (3 if colour else 1))
+    return Variable(shape, variable.dtype, read, whole=variable.whole or variable)
 
 
 def _open_folder(folder: Path) -> Variables:

@@ -4,12 +4,15 @@ import contextlib
 import functools
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchstarm._warnings import warn
+from torchstarm.io import _geotiff
+from torchstarm.io._geotiff import NO_DATA_TAG
 from torchstarm.io._images import ORIENTATION_TAG, open_image, upright
 from torchstarm.io._no_data import is_code, parse_code
 from torchstarm.io._variable import Variable, Variables, pictures, require, truncated
@@ -18,21 +21,32 @@ from torchstarm.io._variable import Variable, Variables, pictures, require, trun
 _WHITE_IS_ZERO, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB = 0, 2, 3, 5, 6, 8
 _UNCOMPRESSED, _OLD_JPEG, _JPEG = 1, 6, 7
 _PHOTOMETRIC_TAG = 262
-_NO_DATA_TAG = 42113  # where GeoTIFF keeps its code for a missing value
 
 
 def open_tiff(path: Path) -> Variables:
     tifffile = require("tifffile", path)
 
-    def read(numbers: list[int]) -> np.ndarray:
+    def read(numbers: list[int], channels: int) -> np.ndarray:
         with _logged_errors_raised(), tifffile.TiffFile(path) as tiff:
-            return np.ma.stack([_read_series(path, tiff.series[number]) for number in numbers], 2)
+            return np.ma.stack([_read_series(path, tiff.series[n], channels) for n in numbers], 2)
+
+    def in_channels(series: Any, numbers: list[int], channels: int) -> Variable:
+        height, width, *pages, _ = _shape(series)
+        shape = (height, width, len(numbers), *pages, channels)
+        reader = functools.partial(read, numbers, channels)
+        variable = pictures(
+            shape, series.dtype, reader, colour=channels == 3 and has_colour(series)
+        )
+        if items := _geotiff.gain_items(series.keyframe):
+            return replace(variable, gains=functools.partial(_geotiff.gains, items, channels))
+        return variable
 
     def describe(series: Any, numbers: list[int]) -> Variable:
-        height, width, *pages, _ = _shape(series)
-        shape = (height, width, len(numbers), *pages, _channels(series))
-        reader = functools.partial(read, numbers)
-        return pictures(shape, series.dtype, reader, colour=_has_colour(series))
+        variable = in_channels(series, numbers, _channels(series))
+        # GDAL calls any fourth band of bytes opacity. A no-data value shows that it is not.
+        if _has_opacity(series) and NO_DATA_TAG in series.keyframe.tags:
+            return replace(variable, whole=in_channels(series, numbers, _shape(series)[-1]))
+        return variable
 
     with _logged_errors_raised(), tifffile.TiffFile(path) as tiff:
         # A preview must not be taken for the picture.
@@ -59,23 +73,23 @@ def _is_for_pillow(page: Any, decompressors: Any) -> bool:
     return (page.photometric, page.samplesperpixel) in ((_CMYK, 4), (_LAB, 3))
 
 
-def _read_series(path: Path, series: Any) -> np.ndarray:
+def _read_series(path: Path, series: Any, channels: int) -> np.ndarray:
     page = series.keyframe
     if page.compression != _UNCOMPRESSED:
         _check_whole(path, series)
     try:
-        stored = _arranged(series, series.asarray())
+        stored = arranged(series, series.asarray())
     except (ValueError, NotImplementedError) as error:
         if "imagecodecs" in str(error):
             require("imagecodecs", path)
         raise
-    stored = stored[..., : 1 if _has_palette(series) else _channels(series)]
+    stored = stored[..., : 1 if _has_palette(series) else channels]
     values = stored
     if _has_palette(series):
         values = _coloured(stored[..., 0], series)
     elif page.tags.valueof(_PHOTOMETRIC_TAG) == _WHITE_IS_ZERO:
         values = _inverted(path, stored, page.bitspersample)
-    if text := page.tags.valueof(_NO_DATA_TAG):
+    if text := page.tags.valueof(NO_DATA_TAG):
         if (code := parse_code(str(text))) is None:
             warn(f"{path}: its no-data value is {text!r}, no number, and is ignored")
         else:
@@ -84,7 +98,7 @@ def _read_series(path: Path, series: Any) -> np.ndarray:
     return upright(values, page.tags.valueof(ORIENTATION_TAG))
 
 
-def _arranged(series: Any, stored: np.ndarray) -> np.ndarray:
+def arranged(series: Any, stored: np.ndarray) -> np.ndarray:
     """Rows, columns, whatever numbers the pages, and last the samples of a pixel."""
     axes = series.axes.ljust(2, "Q") + ("" if "S" in series.axes else "S")
     order = sorted(range(len(axes)), key=lambda axis: {"Y": 0, "X": 1, "S": 3}.get(axes[axis], 2))
@@ -92,11 +106,11 @@ def _arranged(series: Any, stored: np.ndarray) -> np.ndarray:
 
 
 def _shape(series: Any) -> tuple[int, ...]:
-    return _arranged(series, np.broadcast_to(False, series.shape)).shape
+    return arranged(series, np.broadcast_to(False, series.shape)).shape
 
 
 def _channels(series: Any) -> int:
-    if _has_colour(series):
+    if has_colour(series):
         return 3
     page, samples = series.keyframe, _shape(series)[-1]
     return 1 if page.samplesperpixel == 2 and _has_opacity(series) else samples
@@ -108,7 +122,7 @@ def _has_opacity(series: Any) -> bool:
     return page.dtype == np.uint8 and series.axes.endswith("S") and any(page.extrasamples)
 
 
-def _has_colour(series: Any) -> bool:
+def has_colour(series: Any) -> bool:
     """Whether a pixel is red, green, blue and perhaps opacity, and not so many bands."""
     page = series.keyframe
     is_rgb = page.photometric == _RGB or (page.photometric, page.compression) == (_YCBCR, _JPEG)

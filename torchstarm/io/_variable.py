@@ -3,7 +3,7 @@
 import contextlib
 import importlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -28,6 +28,11 @@ class Variable:
         read: Reads the array, masked where the file marks values as missing.
         order: How the format's own language unfolds frames, if a matrix can be such frames.
         colour_frames: Whether it is `(height, width, frames, 3)`, to be made grey unless asked.
+        whole: The array with all its axes and colours, where this one joins or leaves out some.
+        dims: The names of its axes, if the file has them.
+        time: The name of the axis that is time.
+        gains: Gives the factor and the offset that turn each slice into physical units, if the
+            file has such and `read` does not apply them.
     """
 
     shape: tuple[int, ...]
@@ -35,6 +40,10 @@ class Variable:
     read: Callable[[], np.ndarray]
     order: Order | None = None
     colour_frames: bool = False
+    whole: "Variable | None" = None
+    dims: tuple[str, ...] = ()
+    time: str | None = None
+    gains: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
 
 Variables: TypeAlias = dict[str, Variable]
@@ -55,7 +64,19 @@ def pictures(
         array = read()
         return array.reshape(*array.shape[:2], -1)
 
-    return Variable((*shape[:2], math.prod(shape[2:])), dtype, slices)
+    joined = (*shape[:2], math.prod(shape[2:]))
+    has_several = len(long_axes(shape[2:])) > 1
+    return Variable(
+        joined, dtype, slices, whole=Variable(shape, dtype, read) if has_several else None
+    )
+
+
+def long_axes(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size > 1]
+
+
+def show(shape: Sequence[int]) -> str:
+    return "×".join(map(str, shape)) or "1"
 
 
 def is_numeric(dtype: np.dtype) -> bool:

@@ -1,6 +1,8 @@
 """Video files."""
 
 import contextlib
+import dataclasses
+import functools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,18 +20,19 @@ _REORDERED_FRAMES = 4  # the frame that is stored last is shown among the last s
 
 
 def open_video(path: Path, *, colour: bool) -> Variables:
-    with _container(path) as container:
+    with opened(path) as container:
         demuxer = container.format.name
         check_whole(path, demuxer)
         if not container.streams.video:
             raise UnreadableError(f"{path} is truncated, or has no video stream")
         stream = container.streams.video[0]
         count = _count_frames(path, container, stream)
-        pixels, size = Pixels.like(stream.format, colour=colour), (stream.height, stream.width)
+        size, is_grey = (stream.height, stream.width), _is_grey(stream.format)
+        asked, own = (Pixels.like(stream.format, colour=kept) for kept in (colour, not is_grey))
 
-    def read() -> np.ndarray:
+    def read(pixels: Pixels, colour: bool) -> np.ndarray:
         frames, damaged = [], []
-        with _container(path) as container:
+        with opened(path) as container:
             for index, frame in enumerate(container.decode(video=0)):
                 # A phone stores frames as its sensor saw them, with the angle to turn them by.
                 frames.append(np.rot90(pixels.of(frame, *size), round(frame.rotation / 90)))
@@ -41,13 +44,23 @@ def open_video(path: Path, *, colour: bool) -> Variables:
         video = np.stack(frames, 2)
         return video.repeat(3, -1) if colour and pixels.channels == 1 else video
 
-    if colour or pixels.channels == 3:
-        return {"": Variable((*size, count, 3), pixels.dtype, read, colour_frames=True)}
-    return {"": pictures((*size, count, 1), pixels.dtype, read, colour=False)}
+    def describe(pixels: Pixels, colour: bool) -> Variable:
+        channels = 3 if colour else pixels.channels
+        reader = functools.partial(read, pixels, colour)
+        return Variable((*size, count, channels), pixels.dtype, reader, colour_frames=channels == 3)
+
+    variable = describe(asked, colour)
+    if not variable.colour_frames:
+        variable = pictures(variable.shape, variable.dtype, variable.read, colour=False)
+    return {"": dataclasses.replace(variable, whole=describe(own, False))}
+
+
+def _is_grey(stored: Any) -> bool:
+    return stored is not None and len(stored.components) < 3 and not stored.has_palette
 
 
 @contextlib.contextmanager
-def _container(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     # Given a name, FFmpeg would read a colon in it as a protocol.
     with path.open("rb") as file, require("av", path).open(file, "r") as container:
         yield container

@@ -13,11 +13,14 @@ def complete(parser: ArgumentParser) -> None:
     """Fill the missing values of a tensor.
 
     The result has the least M-nuclear norm that keeps the observed values. If you
-    just want the holes filled well, --auto chooses the model for you.
+    just want the holes filled well, --auto chooses the model for you. Output in
+    the format of IN keeps its coordinates, header, frame rate and stored type.
 
     examples:
       torchstarm complete traffic.mat -o filled.mat --missing 0 --auto
       torchstarm complete photo.png -o mended.png --mask scratches.png --smooth 0 1
+      torchstarm complete sst.nc -o filled.nc --auto --leave-unobserved
+      torchstarm complete clip.mp4 -o mended.mp4 --mask logo.png --auto --batch-dims 0
       torchstarm complete huge.npy -o filled.npy --mask seen.png --memory 512M
       torchrun --nproc-per-node 2 -m torchstarm complete scene.npy -o filled.npy
     """
@@ -38,13 +41,18 @@ def complete(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--smooth",
         nargs="+",
-        type=int,
-        choices=range(3),
+        type=options.axis,
         metavar="AXIS",
-        help="axes along which the data is smooth: 0 1 for images",
+        help="axes along which the data is smooth: 0 1 for images, or names such as lat lon",
     )
     parser.add_argument(
         "--noise", type=float, metavar="SIGMA", help="standard deviation of the noise in IN"
+    )
+    parser.add_argument(
+        "--no-estimate",
+        dest="estimate",
+        action="store_false",
+        help="skip the second, rough solve that estimates the error of the fill",
     )
     options.add_solver(parser, tol="1e-3")
     options.add_memory(parser)
@@ -82,7 +90,7 @@ def compress(parser: ArgumentParser) -> None:
       torchstarm compress scene.hdr -o scene.npz --error 0.02 --transform data
     """
     options.add_input(parser, holes=False)
-    options.add_output(parser, "the compressed file, for 'torchstarm decompress'")
+    options.add_output(parser, "the compressed file, for 'torchstarm decompress'", rounds=False)
     options.add_transform(parser)
     parser.add_argument(
         "--error", type=float, default=0.01, help="the relative error to allow (default: 0.01)"
@@ -97,6 +105,14 @@ def decompress(parser: ArgumentParser) -> None:
       torchstarm decompress scene.npz -o scene.tif
     """
     parser.add_argument("input", type=as_path, metavar="IN", help="the compressed file")
+    parser.add_argument(
+        "--like",
+        type=as_path,
+        metavar="FILE",
+        help="the file that was compressed, for its coordinates, header, frame rate and type",
+    )
+    parser.add_argument("--key", metavar="NAME", help="which array of that file it was")
+    parser.add_argument("--gains", action="store_true", help="it was compressed with --gains")
     options.add_output(parser, f"the restored tensor: {options.TENSOR_FORMATS}")
     options.add_memory(parser)
 
@@ -123,6 +139,7 @@ def solve(parser: ArgumentParser) -> None:
 def demo(parser: ArgumentParser) -> None:
     """Hide 75% of the pixels of Indian Pines, complete it, and draw the result.
 
+    The picture shows the plain model beside the one that 'complete --auto' chooses.
     Without the extra 'data', a generated scene stands in for Indian Pines.
     """
     parser.add_argument(

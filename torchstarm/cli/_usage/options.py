@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 
 from torchstarm._files import as_path
 
-TENSOR_FORMATS = ".npy, .npz, .pt, .mat, .tif, .png, .nii or .nii.gz"
+TENSOR_FORMATS = ".npy, .npz, .pt, .mat, .tif, .png, .nii, .nii.gz, .nc, ENVI or a video"
 _UNITS = "kmgt"
 
 
@@ -15,8 +15,8 @@ def add_input(parser: ArgumentParser, *, holes: bool) -> None:
         "input",
         type=as_path,
         metavar="IN",
-        help=".npy, .npz, .pt, .mat, HDF5, ENVI, TIFF, NIfTI, an image, a video, or a folder of "
-        "frames",
+        help=".npy, .npz, .pt, .mat, HDF5, NetCDF, ENVI, TIFF, NIfTI, an image, a video, a folder "
+        "of frames" + (", or a table (CSV, Parquet)" if holes else ""),
     )
     group.add_argument("--key", metavar="NAME", help="the array to read, if IN has several")
     group.add_argument(
@@ -32,6 +32,16 @@ def add_input(parser: ArgumentParser, *, holes: bool) -> None:
     )
     group.add_argument(
         "--colour", "--color", action="store_true", help="read frames as three slices, not grey"
+    )
+    group.add_argument(
+        "--gains", action="store_true", help="apply the gains and offsets of ENVI or GeoTIFF bands"
+    )
+    group.add_argument(
+        "--batch-dims",
+        type=int,
+        metavar="N",
+        help="keep all axes of IN, and its colours: the first N are a batch, and the rest one "
+        "tensor. 0 suits a colour video or a series of scans",
     )
     if not holes:
         return
@@ -61,6 +71,7 @@ def add_axes(parser: ArgumentParser) -> None:
         nargs="?",
         const=True,
         default=False,
+        type=axis,
         metavar="AXIS",
         help="leave alone the cells with no value along AXIS (default: time, or the last)",
     )
@@ -85,11 +96,12 @@ def add_transform(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--transform",
         metavar="M",
-        help="dct (default), dft, haar, identity, data (fitted to IN), or a file with a matrix",
+        help="dct (default), dft, haar, identity, data (fitted to IN), or a file with a matrix; "
+        "one for each axis after the first two, as in dct,dft, keeps all axes of IN",
     )
 
 
-def add_output(parser: ArgumentParser, what: str) -> None:
+def add_output(parser: ArgumentParser, what: str, *, rounds: bool = True) -> None:
     group = parser.add_argument_group("output")
     group.add_argument("-o", "--output", type=as_path, required=True, metavar="OUT", help=what)
     group.add_argument(
@@ -100,6 +112,12 @@ def add_output(parser: ArgumentParser, what: str) -> None:
         metavar="FILE",
         help="also draw a picture (default: OUT-plot.png)",
     )
+    if rounds:
+        group.add_argument(
+            "--exact",
+            action="store_true",
+            help="store floats, not the original's type and packing; for video, lose no detail",
+        )
     group.add_argument("-f", "--force", action="store_true", help="replace files that exist")
 
 
@@ -127,6 +145,11 @@ def add_memory(parser: ArgumentParser) -> None:
         help="stream through the disk, with at most SIZE (512M, 4G) in tensors, and resume if "
         "killed (default: if the .npy is over a tenth of the memory)",
     )
+
+
+def axis(text: str) -> int | str:
+    """Its number or its name."""
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
 
 
 def _bytes(text: str) -> int:
