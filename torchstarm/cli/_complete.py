@@ -59,9 +59,8 @@ def _check_options(arguments: Namespace) -> None:
 def _solver(arguments: Namespace, data: Data, M: Any) -> partial[Any]:
     options = _solving.options(arguments, "noise") | data.keywords()
     if arguments.auto:
-        return partial(
-            ts.impute, **options, **({"batch_dims": data.batch_dims} if data.Y.ndim > 3 else {})
-        )
+        options |= {"batch_dims": data.batch_dims} if data.Y.ndim > 3 else {}
+        return partial(ts.impute, **options)
     smooth = [data.axis(name, "--smooth") for name in arguments.smooth or ()]
     return partial(ts.complete, M=M, smooth=smooth, group=arguments.job.group, **options)
 

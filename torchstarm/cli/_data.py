@@ -39,8 +39,8 @@ class Data:
         self._keeps_axes = self._frames is None and _keeps_axes(arguments, source)
         self.source = source.whole() if self._keeps_axes else source
         variable = self.source.variable
-        dims = [variable.dims[axis] for axis in _axes.kept_axes(variable.dims and variable.shape)]
-        dims = dims if self._keeps_axes else []
+        is_named = self._keeps_axes and variable.dims
+        dims = [variable.dims[axis] for axis in _axes.kept_axes(variable.shape)] if is_named else []
 
         Y = self._read(gains=arguments.gains)
         Y = self._with_holes(Y, dims) if holes else Y

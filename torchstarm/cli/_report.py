@@ -46,8 +46,8 @@ def _in_words(value: Any, digits: int) -> str:
     value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
     if isinstance(value, Size):
         return " x ".join(map(str, value))
-    if isinstance(value, list | tuple):  # one for each item of a batch
-        return "; ".join(_in_words(item, digits) for item in value)
+    if isinstance(value, list | tuple):  # such as one for each item of a batch
+        return "; ".join(_in_words(item, digits) for item in value) or "none"
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 

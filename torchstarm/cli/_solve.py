@@ -6,7 +6,7 @@ from argparse import Namespace
 import torchstarm as ts
 from torchstarm.cli import _reading, _report, _solving
 
-_FIELDS = ("status", "value", "gap", "primal_residual", "dual_residual", "iterations")
+_FIELDS = ("status", "value", "gap", "primal_residual", "dual_residual", "iterations", "reductions")
 
 
 def run(arguments: Namespace) -> _report.Report:
@@ -18,6 +18,6 @@ def run(arguments: Namespace) -> _report.Report:
         A=tuple(_reading.on_device(block, device) for block in problem.A),
         b=_reading.on_device(problem.b, device),
     )
-    options = _solving.options(arguments, "method")
+    options = _solving.options(arguments, "method", "reduce")
     result, seconds = _solving.timed(ts.sdp.solve_blocks, problem, **options)
     return {**_report.fields(result, *_FIELDS), "seconds": seconds}

@@ -58,7 +58,7 @@ class Storage:
                 stored[mistaken] = np.where(is_above, above, below)
         if codes:
             stored[holes] = codes[0]  # a float has too few digits for some integer codes
-        return stored, np.count_nonzero((within != nearest) & ~holes)
+        return stored, int(((within != nearest) & ~holes).sum())
 
     @property
     def _is_integer(self) -> bool:

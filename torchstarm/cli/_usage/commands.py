@@ -133,6 +133,13 @@ def solve(parser: ArgumentParser) -> None:
         choices=("auto", "admm", "interior_point", "scs"),
         help="the algorithm (default: auto)",
     )
+    parser.add_argument(
+        "--no-reduce",
+        dest="reduce",
+        action="store_false",
+        default=None,
+        help="solve the problem as it is, without looking for its symmetry",
+    )
     options.add_solver(parser, tol="1e-6")
 
 

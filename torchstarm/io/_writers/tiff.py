@@ -101,7 +101,9 @@ def _write_map(request: Request, array: np.ndarray, path: Path, series: Any) -> 
         "extratags": list(_tags(request, page, has_own_bands)),
         **_resolution(page),
     }
-    with require("tifffile", path).TiffWriter(path, bigtiff=array.nbytes > _LARGEST_PLAIN) as tiff:
+    # The tags are copied as bytes, so their order must stay.
+    kind = {"bigtiff": array.nbytes > _LARGEST_PLAIN, "byteorder": series.parent.byteorder}
+    with require("tifffile", path).TiffWriter(path, **kind) as tiff:
         for picture in np.split(array, bands // samples, 2):
             picture = np.moveaxis(picture, 2, 0) if is_planar else picture
             tiff.write(picture[..., 0] if samples == 1 else picture, metadata=None, **options)
