@@ -1,6 +1,7 @@
 """Tables go in, and come back as what they were."""
 
 import pickle
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -70,6 +71,7 @@ def test_every_dtype_comes_back_and_the_input_is_untouched():
         huge=pd.array([None, *(2**62 + 4096 * n + 1 for n in range(149))], dtype="Int64"),
         whole=np.arange(150),
         boxed=wave.astype(object).where(wave.notna(), None),
+        money=[None if np.isnan(x) else Decimal(f"{x:.2f}") for x in wave],
         constant=wave * 0 + 0.1,
         note=["=1+1", None, "dry"] * 50,
         kind=pd.Categorical(["a", "b"] * 75),

@@ -33,8 +33,6 @@ class Array(Labels):
         like = self._arrays(self._data)[0]
         self._dims = _ordered(like.dims, request)
         self.has_features = len(self._names) > 1
-        if self.has_features and request.first:
-            raise ValueError("batch_dims cannot name dimensions of a Dataset; pass one variable")
         self.axes = ("variable",) * self.has_features + self._dims
         times = [dim for dim in self._dims if _is_time(like, dim)]
         self.time_axes = (self.axes.index(times[0]) if times else len(self.axes) - 1,)
@@ -115,8 +113,6 @@ def _ordered(dims: tuple[Hashable, ...], request: Request) -> tuple[Hashable, ..
     for argument, names in (("batch_dims", first), ("dims", last)):
         if unknown := [name for name in names if name not in dims]:
             raise ValueError(f"{argument} names {unknown[0]!r}, but Y has dimensions {list(dims)}")
-    if len({*first, *last}) < len(first + last):
-        raise ValueError(f"batch_dims and dims name a dimension twice: {list(first + last)}")
     return (*first, *(dim for dim in dims if dim not in first + last), *last)
 
 

@@ -75,7 +75,7 @@ def _with_labels(function: Callable[..., Any], call: _Call) -> Any:
     if "smooth" in call:
         call["smooth"] = _smooth_axes(call, labels, data.ndim)
     if "batch_dims" in call and not isinstance(call["batch_dims"], Integral):
-        call["batch_dims"] = len(_names(call["batch_dims"]))
+        call["batch_dims"] = _batch_count(_names(call["batch_dims"]), labels)
     result = _solved(function, call, data.masked_fill(~observed, 0), observed, unwanted)
 
     if units is not None:
@@ -95,6 +95,8 @@ def _labels_of(call: _Call) -> Labels:
         last=None if call["dims"] is None else _names(call["dims"]),
         may_share="M" not in call,
     )
+    if len(set(named := [*request.first, *(request.last or ())])) < len(named):
+        raise ValueError(f"dims and batch_dims must name each dimension once, got {named}")
     if is_pandas(call["Y"]):
         from torchstarm._labels.tables import Table
 
@@ -107,8 +109,7 @@ def _labels_of(call: _Call) -> Labels:
 def _solved(
     function: Callable[..., Any], call: _Call, data: Tensor, observed: Tensor, unwanted: Tensor
 ) -> Labelled:
-    if "M" in call:
-        order = _tube_order(call)
+    if "M" in call and data.ndim >= 2 + (order := _tube_order(call)):
         smooth = {n % (2 + order) for n in _names(call.get("smooth")) if isinstance(n, int)}
         rough = [axis - 3 for axis in (0, 1) if axis not in smooth]
         found = anchors(observed.flatten(-order), unwanted.flatten(-order), rough)
@@ -140,6 +141,14 @@ def _blanked(result: Labelled, left: Tensor) -> Labelled:
         return torch.where(left, math.nan, X)
 
     return result._mapped(blank, blank) if left.any() else result
+
+
+def _batch_count(names: Sequence[Hashable], labels: Labels) -> int:
+    if set(labels.axes[: len(names)]) != set(names):
+        raise ValueError(
+            f"batch_dims names {list(names)}, but must name the first of {list(labels.axes)}"
+        )
+    return len(names)
 
 
 def _smooth_axes(call: _Call, labels: Labels, ndim: int) -> list[Any]:

@@ -1,11 +1,13 @@
 """The columns of a table as floats, and floats as those columns again."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 
 from torchstarm._labels.labels import narrowed
 
-_NUMBERS = ("floating", "integer", "mixed-integer-float")
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -31,7 +33,9 @@ def filled(column: pd.Series, holes: np.ndarray, values: np.ndarray) -> pd.Serie
     if is_left.any() and column.dtype.kind in "iu" and isinstance(column.dtype, np.dtype):
         column = column.convert_dtypes()  # a mask made holes that plain integers cannot hold
     array, is_new = column.array.copy(), holes & ~is_left
-    array[is_new] = narrowed(values[is_new], _stored(column))
+    new = narrowed(values[is_new], _stored(column))
+    is_decimal = pd.api.types.infer_dtype(column) == "decimal"
+    array[is_new] = [Decimal(str(value)) for value in new] if is_decimal else new
     if is_left.any():
         array[is_left] = np.nan if isinstance(column.dtype, np.dtype) else None
     return pd.Series(array, index=column.index, dtype=column.dtype)

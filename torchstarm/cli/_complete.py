@@ -5,7 +5,16 @@ from functools import partial
 from typing import Any
 
 import torchstarm as ts
-from torchstarm.cli import _accuracy, _pictures, _reading, _report, _solving, _streamed, _writing
+from torchstarm.cli import (
+    _accuracy,
+    _pictures,
+    _reading,
+    _report,
+    _solving,
+    _streamed,
+    _tables,
+    _writing,
+)
 from torchstarm.cli._data import Data
 from torchstarm.cli._report import Report
 
@@ -14,6 +23,8 @@ _MODEL_OPTIONS = ("transform", "smooth", "noise")
 
 def run(arguments: Namespace) -> Report:
     _check_options(arguments)
+    if _tables.is_table(arguments.input):
+        return _tables.complete(arguments)
     job = arguments.job
     ends = () if arguments.interval is None else ("low", "high")
     bounds = {end: _writing.beside(arguments.output, end) for end in ends}

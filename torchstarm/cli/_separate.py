@@ -4,11 +4,13 @@ from argparse import Namespace
 from functools import partial
 
 import torchstarm as ts
-from torchstarm.cli import _pictures, _reading, _report, _solving, _writing
+from torchstarm.cli import _pictures, _reading, _report, _solving, _tables, _writing
 from torchstarm.cli._data import Data
 
 
 def run(arguments: Namespace) -> _report.Report:
+    if _tables.is_table(arguments.input):
+        return _tables.separate(arguments)
     sparse = arguments.sparse or _writing.beside(arguments.output, "sparse")
     outputs = _writing.Outputs.of(arguments, sparse=sparse)
     data = Data(arguments, holes=True)
