@@ -71,7 +71,8 @@ def solve(
             by the root of `tol`. By default it does when gradients are needed or `tol` ≤ 1e-7.
         kernel: how ADMM projects before its exact finish: `"auto"`, `"exact"` or `"polynomial"`.
         reduce: `"auto"` looks for symmetry, and solves a smaller problem if there is any. The
-            result's `reductions` says what was used. False skips the search.
+            result's `reductions` says what was used. False skips the search. True searches even
+            where a quick look sees no symmetry, as when constraints are written unevenly.
 
     Examples:
         With trace 1, the optimum is the largest eigenvalue of any transformed slice.
@@ -150,11 +151,10 @@ def _solve(
     program, batch, dtype, sign, lift = lowered
     check_choice(keywords[-2], "method", ("auto", *METHODS))
     if not isinstance(reduce, bool) and not (isinstance(reduce, str) and reduce == "auto"):
-        raise ValueError(f"reduce must be 'auto' or False, got {reduce!r}")
+        raise ValueError(f"reduce must be 'auto', True or False, got {reduce!r}")
     start, is_differentiated = _as_start(warm_start, program), wants_gradient(*program[:3])
-    found = Outcome(
-        *solve_sdp(*program, *start, *keywords, is_differentiated, in_layer, bool(reduce))
-    )
+    flags = is_differentiated, in_layer, reduce if isinstance(reduce, bool) else None
+    found = Outcome(*solve_sdp(*program, *start, *keywords, *flags))
 
     def batched(values: Tensor) -> Tensor:
         return values.reshape((*batch, *values.shape[1:]))

@@ -43,14 +43,14 @@ def _solve(
     polish: bool | None,
     is_differentiated: bool,
     in_layer: bool,
-    reduces: bool,
+    reduce: bool | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     choices = {"progress": progress, "kernel": kernel, "method": method, "polish": polish}
     start = None if x is None else _as_point(x, y, s)
     options = Options.starting_now(tol, max_iter, time_limit, warm_start=start, **choices)
     program = unpack(Packed(c, b, values, places, layout, bounds, rounding))
     # A layer polishes with or without gradients, so that training and evaluation see the same X.
-    found = _pipeline.solve(program, options, is_differentiated or in_layer, reduces)
+    found = _pipeline.solve(program, options, is_differentiated or in_layer, reduce)
     if in_layer:
         status.warn_if_no_solution(list(status.decode(found.codes)))
     found = found._replace(history=results.padded(found.history.float(), max_iter))

@@ -38,16 +38,22 @@ class Outcome(NamedTuple):
 
 
 def solve(
-    program: Program, options: Options, wants_accuracy: bool, reduces: bool = False
+    program: Program, options: Options, wants_accuracy: bool, reduce: bool | None = False
 ) -> Outcome:
-    """If one `wants_accuracy` in the point, and not only in the value, polishing is the default."""
+    """If one `wants_accuracy` in the point, and not only in the value, polishing is the default.
+
+    A `reduce` of None stands for `"auto"`.
+    """
     check_options(options)
     _check_finite(program)
     with Progress("sdp", 1, options.progress) as bar:
         progress = Approach(bar, 1, options.tol)
         # The low-rank method needs constraints of a form that a change of basis may not keep.
-        attempt = through_symmetry if reduces and options.method != "low_rank" else as_given
-        run, errors, methods, note = attempt(program, options, wants_accuracy, progress)
+        if reduce is False or options.method == "low_rank":
+            found = as_given(program, options, wants_accuracy, progress)
+        else:
+            found = through_symmetry(program, options, wants_accuracy, progress, bool(reduce))
+        run, errors, methods, note = found
         progress.finish()
     if options.tol < program.rounding:  # the answer cannot be returned that accurately
         run.codes[run.codes == OPTIMAL], errors = STALLED, errors.clamp_min(program.rounding)

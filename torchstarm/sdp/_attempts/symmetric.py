@@ -24,11 +24,11 @@ _TIGHTER = 100
 
 
 def through_symmetry(
-    program: Program, options: Options, wants_accuracy: bool, progress: Approach
+    program: Program, options: Options, wants_accuracy: bool, progress: Approach, is_thorough: bool
 ) -> Found:
     """Items that this leaves unsettled are solved as given, with what is left of the budget."""
     noise = max(min(options.tol / 4, _MOST_NOISE), _LEAST_NOISE, 4 * program.rounding)
-    reduced = None if options.is_late() else by_symmetry(program, noise)
+    reduced = None if options.is_late() else by_symmetry(program, noise, is_thorough)
     if reduced is None:
         return as_given(program, options, wants_accuracy, progress)
     found, is_solved = _lifted(program, reduced, options, 1, wants_accuracy, progress)
@@ -36,7 +36,7 @@ def through_symmetry(
     if len(again := _unsettled(found, options, is_solved)):
         # Either it was solved too loosely, or small numbers that matter were taken for rounding.
         part, rest = program.select(again), _rest(options, found, again)
-        if stricter := by_symmetry(part, _LEAST_NOISE) or by_symmetry(part, noise):
+        if stricter := by_symmetry(part, _LEAST_NOISE, True) or by_symmetry(part, noise, True):
             second, _ = _lifted(part, stricter, rest, _TIGHTER, wants_accuracy, progress)
             found = _merged(found, again, second)
     if len(again := _unsettled(found, options)):

@@ -16,32 +16,46 @@ from torchstarm.sdp._program.program import Program
 
 # With fewer coordinates, even the screen would be a noticeable part of the work.
 _SMALLEST_ORDER = 10
-# From these sizes a search is a negligible part of the work. It then goes ahead if the screen may
-# have been misled by the way in which overlapping constraints are written.
-_HEAVY_ORDER, _HEAVY_ROWS = 200, 2000
+# The products that a projection onto the constraints' span may take, in a usual and a full search.
+_STEPS, _THOROUGH_STEPS = 100, 2000
+# The screen may spend this share of the solver's work on each projection, if that buys some steps.
+_SHARE, _FEWEST_STEPS = 2e-3, 8
 
 
-def by_symmetry(program: Program, noise: float) -> Reduced | None:
-    """Numbers count as equal if they differ by `noise` times the largest of their kind."""
-    if not _is_eligible(program) or is_plainly_generic(program, noise):
+def by_symmetry(program: Program, noise: float, is_thorough: bool) -> Reduced | None:
+    """Numbers count as equal if they differ by `noise` times the largest of their kind.
+
+    Unless it `is_thorough`, it searches only where that looks worthwhile.
+    """
+    is_screened = not is_thorough
+    if not _is_eligible(program):
+        return None
+    if is_screened and (program.cone.order < _SMALLEST_ORDER or is_plainly_generic(program, noise)):
         return None
     rng = np.random.default_rng(0)
     data = Data(program, rng)
-    if not is_promising(data, noise, rng) and not _may_be_disguised(data):
+    if is_screened and not _passes_the_screen(data, noise, rng):
         return None
-    span = RowSpace(data)
+    span = RowSpace(data, _THOROUGH_STEPS if is_thorough else _STEPS)
     classes = find_subspace(data, span, noise, rng)
     return None if classes is None else restrict(program, data, span, classes, noise, rng)
 
 
 def _is_eligible(program: Program) -> bool:
     A = program.A
-    if program.cone.order < _SMALLEST_ORDER or not program.b.numel() or A.columns is not None:
+    if not program.b.numel() or A.columns is not None or len(A.rows) > 1:
         return False
-    return len(A.rows) == 1 and all(p.cone.is_matrix and len(p.values) == 1 for p in A.parts)
+    return all(part.cone.is_matrix and len(part.values) == 1 for part in A.parts)
 
 
-def _may_be_disguised(data: Data) -> bool:
-    order = max(cone.order for cone in data.cones)
-    is_heavy = order >= _HEAVY_ORDER and data.m >= max(_HEAVY_ROWS, 4 * order)
-    return is_heavy and data.has_overlaps
+def _passes_the_screen(data: Data, noise: float, rng: np.random.Generator) -> bool:
+    """With the constraints as written, or else, where that is cheap enough, with their span."""
+    if is_promising(data, RowSpace(data, 0), noise, rng):
+        return True
+    # In operations of a matrix product: a solve by the cheaper method, and a product with AAᵀ.
+    cubes = sum(cone.size * (cone.order + 100) for cone in data.cones)
+    work = min(5 * data.m**3 + 700 * cubes, 6000 * cubes) + 1.5e9
+    steps = min(int(_SHARE * work / (1e6 + 60 * len(data.rows) + 30 * data.size)), _STEPS)
+    if steps < _FEWEST_STEPS or not data.has_overlaps:
+        return False
+    return is_promising(data, RowSpace(data, steps), noise, rng)

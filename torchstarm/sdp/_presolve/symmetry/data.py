@@ -1,6 +1,6 @@
 """A program as the search for symmetry reads it: in NumPy's double precision, with unit rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,19 +46,18 @@ class Data:
         self._firsts = np.cumsum([0, *program.cone.orders])
         rows, places, values = zip(*map(_listed, program.A.parts), strict=True)
         self.rows, self.entries = np.concatenate(rows), self._located(places, values)
-        values_ = self.entries.values
-        values_ *= as_numpy(program.A.rows[0])[self.rows]
-        self.lengths = np.sqrt(np.bincount(self.rows, values_**2, self.m))
+        scales = as_numpy(program.A.rows[0])
+        self.lengths = scales * np.sqrt(np.bincount(self.rows, self.entries.values**2, self.m))
         self.lengths[self.lengths == 0] = 1
-        values_ /= self.lengths[self.rows]
+        self.entries.values[:] *= (scales / self.lengths)[self.rows]
         self.b = _combined(as_numpy(program.b) / self.lengths, rng)
         self.c = _combined(as_numpy(program.c), rng)
 
-    @cached_property
-    def objective(self) -> Entries:
-        pieces = np.split(self.c, self._starts[1:-1])
-        places = [np.flatnonzero(piece != 0) for piece in pieces]
-        return self._located(places, list(map(np.take, pieces, places)))
+    def entries_of(self, vector: np.ndarray, is_listed: np.ndarray) -> Entries:
+        pieces = np.split(is_listed, self._starts[1:-1])
+        places = [np.flatnonzero(piece) for piece in pieces]
+        starts = zip(places, self._starts, strict=False)
+        return self._located(places, [vector[own + start] for own, start in starts])
 
     @cached_property
     def matrix(self) -> csr_array:
@@ -68,14 +67,15 @@ class Data:
     @cached_property
     def has_overlaps(self) -> bool:
         """Whether two constraints share an entry. If not, they are orthogonal."""
-        return bool(np.bincount(self.entries.places).max(initial=0) > 1)
+        places = np.sort(self.entries.places)
+        return bool((places[1:] == places[:-1]).any())
 
     def blocks(self, vector: np.ndarray) -> Iterator[tuple[Cone, np.ndarray]]:
         """Views `(count, order, order, 1 or 2)`, with the real and imaginary parts last."""
         for cone, piece in zip(self.cones, np.split(vector, self._starts[1:-1]), strict=True):
             yield cone, piece.reshape(cone.count, cone.order, cone.order, -1)
 
-    def _located(self, places: tuple | list, values: tuple | list) -> Entries:
+    def _located(self, places: Sequence[np.ndarray], values: Sequence[np.ndarray]) -> Entries:
         """From the places within each cone."""
         found = []
         for cone, own, start, first in zip(
@@ -89,6 +89,10 @@ class Data:
                 kinds[own & 1 == 1] = IMAGINARY
             found.append((own + start, line + first, other + first, kinds))
         return Entries(*map(np.concatenate, (*zip(*found, strict=True), values)))
+
+
+def largest(values: np.ndarray) -> float:
+    return float(max(values.max(initial=0), -values.min(initial=0)))
 
 
 def as_matrices(parts: np.ndarray) -> np.ndarray:

@@ -8,34 +8,47 @@ from torchstarm.sdp._presolve.symmetry.classes import Partition
 from torchstarm.sdp._presolve.symmetry.data import Data
 
 _ACCURACY = 1e-14
-# Rows that take more steps than this are too ill-conditioned to project onto while searching.
-_SEARCH_STEPS, _MOST_STEPS = 100, 2000
+_MOST_STEPS = 2000
 
 
 class RowSpace:
-    """Projects onto the span if that is quick, and otherwise applies AᵀA.
+    """Projects onto the span if that takes at most `steps` products, and otherwise applies AᵀA.
 
     A subspace that AᵀA keeps is kept by the projection too, but it may be larger than need be.
+
+    Attributes:
+        is_exact: false from the first solve that took too long.
     """
 
-    def __init__(self, data: Data) -> None:
-        self._A, self._transpose = data.matrix, data.matrix.T
-        shape = data.m, data.m
-        self._gram = LinearOperator(shape, lambda y: self._A @ (self._transpose @ y), dtype=float)
-        self._has_overlaps, self.is_exact = data.has_overlaps, True
+    def __init__(self, data: Data, steps: int) -> None:
+        self._data, self._steps, self.is_exact = data, steps, steps > 0
+
+    def solve(self, images: np.ndarray) -> np.ndarray:
+        """(AAᵀ)⁺·`images`, or just `images` if not `is_exact`."""
+        if not self.is_exact or not self._data.has_overlaps:
+            return images
+        y, failed = cg(self._gram(), images, rtol=_ACCURACY, maxiter=self._steps)
+        self.is_exact = not failed
+        return images if failed else y
 
     def spanned(self, images: np.ndarray) -> np.ndarray:
-        """The shortest x with Ax = `images`, or Aᵀ·`images` once that has proved too slow."""
-        if self.is_exact and self._has_overlaps:
-            y, failed = cg(self._gram, images, rtol=_ACCURACY, maxiter=_SEARCH_STEPS)
-            self.is_exact = not failed
-            images = images if failed else y
-        return self._transpose @ images
+        """The shortest x with Ax = `images`, if `is_exact`."""
+        return self.solve(images) @ self._data.matrix
+
+    def objective(self) -> np.ndarray:
+        """c, less its part in the span if `is_exact`. That part is constant where Ax = b."""
+        c = self._data.c
+        along = self.spanned(self._data.matrix @ c) if self.is_exact else 0
+        return c - along if self.is_exact else c
 
     def multipliers(self, target: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """The y near `guess` with Aᵀy nearest to `target`."""
-        images = self._A @ target
-        return cg(self._gram, images, guess, rtol=_ACCURACY, maxiter=_MOST_STEPS)[0]
+        images = self._data.matrix @ target
+        return cg(self._gram(), images, guess, rtol=_ACCURACY, maxiter=_MOST_STEPS)[0]
+
+    def _gram(self) -> LinearOperator:
+        A, transpose, m = self._data.matrix, self._data.matrix.T, self._data.m
+        return LinearOperator((m, m), lambda y: A @ (transpose @ y), dtype=float)
 
 
 def merged_rows(rows: csr_array, noise: float, rng: np.random.Generator) -> csr_array:

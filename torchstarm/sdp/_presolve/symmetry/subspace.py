@@ -9,7 +9,7 @@ member, as in Brosch and de Klerk, Optimization Methods and Software 37 (2022).
 import numpy as np
 
 from torchstarm.sdp._presolve.symmetry.classes import Partition
-from torchstarm.sdp._presolve.symmetry.data import Data, as_matrices
+from torchstarm.sdp._presolve.symmetry.data import Data, as_matrices, largest
 from torchstarm.sdp._presolve.symmetry.rows import RowSpace
 
 # A subspace with more than this share of the dimensions does not repay the change of basis.
@@ -28,15 +28,15 @@ def find_subspace(
         for cone in data.cones
     )
     classes = Partition(_diagonal(data))
-    shortest, along = span.spanned(data.b), span.spanned(A @ data.c)
-    classes.refine(data.c - along if span.is_exact else data.c, noise * _largest(data.c))
-    classes.refine(shortest, noise * _largest(shortest))
+    shortest = span.spanned(data.b)
+    classes.refine(span.objective(), noise * largest(data.c))
+    classes.refine(shortest, noise * largest(shortest))
     _set_imaginary_parts_apart(data, classes)
     while span.is_exact == was_exact:
         projected = span.spanned(A @ classes.draw(rng))
-        has_changed = classes.refine(projected, noise * max(_largest(projected), 1))
+        has_changed = classes.refine(projected, noise * max(largest(projected), 1))
         squares = _squares(data, classes.draw(rng))
-        has_changed |= classes.refine(squares, _EXACT * _largest(squares))
+        has_changed |= classes.refine(squares, _EXACT * largest(squares))
         has_changed |= _set_imaginary_parts_apart(data, classes)
         if span.is_exact != was_exact:
             break
@@ -45,10 +45,6 @@ def find_subspace(
         if not has_changed:
             return classes
     return find_subspace(data, span, noise, rng)  # afresh, with AᵀA throughout
-
-
-def _largest(values: np.ndarray) -> float:
-    return float(max(values.max(), -values.min()))
 
 
 def _diagonal(data: Data) -> np.ndarray:
