@@ -28,7 +28,7 @@ def through_symmetry(
 ) -> Found:
     """Items that this leaves unsettled are solved as given, with what is left of the budget."""
     noise = max(min(options.tol / 4, _MOST_NOISE), _LEAST_NOISE, 4 * program.rounding)
-    reduced = None if options.is_late() else by_symmetry(program, noise, is_thorough)
+    reduced = by_symmetry(program, noise, is_thorough, options.is_late)
     if reduced is None:
         return as_given(program, options, wants_accuracy, progress)
     found, is_solved = _lifted(program, reduced, options, 1, wants_accuracy, progress)
@@ -36,7 +36,8 @@ def through_symmetry(
     if len(again := _unsettled(found, options, is_solved)):
         # Either it was solved too loosely, or small numbers that matter were taken for rounding.
         part, rest = program.select(again), _rest(options, found, again)
-        if stricter := by_symmetry(part, _LEAST_NOISE, True) or by_symmetry(part, noise, True):
+        searches = (by_symmetry(part, each, True, rest.is_late) for each in (_LEAST_NOISE, noise))
+        if stricter := next(filter(None, searches), None):
             second, _ = _lifted(part, stricter, rest, _TIGHTER, wants_accuracy, progress)
             found = _merged(found, again, second)
     if len(again := _unsettled(found, options)):

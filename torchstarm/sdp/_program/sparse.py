@@ -20,6 +20,8 @@ _DENSE_ENTRIES = 2**18
 _SCATTER = 150
 # From this many entries, a product by compressed rows repays its set-up.
 _WORTH_COMPRESSING = 2**14
+# Rows whose cosine is below this are orthogonal, but for the rounding of a computed basis.
+_ORTHOGONAL = 1e-11
 
 
 class SparseConstraints(Constraints):
@@ -164,5 +166,5 @@ def add_up(values: Tensor, index: Tensor, length: int) -> Tensor:
 
 def _is_diagonal(gram: scipy.sparse.coo_array) -> bool:
     diagonal, apart = gram.diagonal(), gram.row != gram.col
-    noise = 1e-26 * diagonal[gram.row[apart]] * diagonal[gram.col[apart]]
+    noise = _ORTHOGONAL**2 * diagonal[gram.row[apart]] * diagonal[gram.col[apart]]
     return bool((gram.data[apart] ** 2 <= noise).all())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from torchstarm.sdp._cones import Cone, cone_of
 from torchstarm.sdp._presolve.symmetry.classes import Partition
@@ -38,10 +38,7 @@ class _Block(NamedTuple):
     values: np.ndarray
 
 
-def find_blocks(
-    data: Data, classes: Partition, sizes: np.ndarray, rng: np.random.Generator
-) -> Blocks | None:
-    """`sizes` has the number of entries in each class."""
+def find_blocks(data: Data, classes: Partition, rng: np.random.Generator) -> Blocks | None:
     by_kind: dict[tuple[int, bool], list[_Block]] = {}
     for labels in _distinct_pieces(data, classes):
         if (blocks := _blocks_of(labels, classes.count, rng)) is None:
@@ -58,14 +55,15 @@ def find_blocks(
             lengths.append(cone.block_size)
             start += cone.block_size
     values, labels, places = map(np.concatenate, zip(*entries, strict=True))
-    values *= (labels > 0) / np.sqrt(np.maximum(sizes, 1))[labels]
+    values *= classes.heights()[labels]
     matrix = csr_array((values, (labels, places)), (classes.count, start))
 
     # A block that stands for k copies shrinks by k on the way there and back.
     identity = np.zeros(start)
     identity[np.concatenate(diagonals)] = 1
     shrunk = (matrix.T @ _without_skew(matrix @ identity, data, classes))[[d[0] for d in diagonals]]
-    return Blocks(cones, matrix @ diags_array(np.repeat(shrunk**-0.5, lengths)))
+    matrix.data *= np.repeat(shrunk**-0.5, lengths)[matrix.indices]
+    return Blocks(cones, matrix)
 
 
 def _without_skew(values: np.ndarray, data: Data, classes: Partition) -> np.ndarray:

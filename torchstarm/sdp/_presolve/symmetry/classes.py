@@ -39,6 +39,11 @@ class Partition:
         values[0] = 0
         return values[self.labels]
 
+    def heights(self) -> np.ndarray:
+        """The entries of each class's indicator when it has length 1, and 0 for class 0."""
+        sizes = np.bincount(self.labels, minlength=self.count)
+        return (np.arange(self.count) > 0) / np.sqrt(np.maximum(sizes, 1))
+
     def members(self) -> np.ndarray:
         """The first member of each class but class 0."""
         found = np.empty(self.count, np.intp)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from torchstarm._iterative.loop import Run
@@ -14,9 +14,9 @@ from torchstarm.kernels import precision
 from torchstarm.sdp._cones import Cone
 from torchstarm.sdp._cones.product import Product
 from torchstarm.sdp._presolve.reduction import Reduced
-from torchstarm.sdp._presolve.symmetry.blocks import find_blocks
+from torchstarm.sdp._presolve.symmetry.blocks import Blocks
 from torchstarm.sdp._presolve.symmetry.classes import Partition
-from torchstarm.sdp._presolve.symmetry.data import Data, as_numpy
+from torchstarm.sdp._presolve.symmetry.data import Data, as_numpy, largest
 from torchstarm.sdp._presolve.symmetry.rows import RowSpace, merged_rows
 from torchstarm.sdp._program.constraints import Constraints
 from torchstarm.sdp._program.operator import Operator
@@ -25,76 +25,104 @@ from torchstarm.sdp._program.sparse import from_entries
 
 # A sum this small beside its terms is a zero that the change of basis has rounded.
 _CANCELLED = 1e-12
+# Merged constraints whose residuals differ by less than this share of b are exactly the same.
+_DIFFERENT = 1e-14
 # The kinds of block that a description lists.
 _LISTED = 8
 
 
-def restrict(
-    program: Program,
-    data: Data,
-    span: RowSpace,
-    classes: Partition,
-    noise: float,
-    rng: np.random.Generator,
-) -> Reduced | None:
-    """Members of the subspace are held as their coordinates in its orthonormal basis of classes."""
-    labels, like = classes.labels, program.c
-    sizes = np.bincount(labels, minlength=classes.count)
-    if (blocks := find_blocks(data, classes, sizes, rng)) is None:
-        return None
-    isometry, cone = blocks.isometry, Product(blocks.cones)
-    heights = (np.arange(classes.count) > 0) / np.sqrt(np.maximum(sizes, 1))
+class Restriction:
+    """A member of the subspace is held as its coordinates in the orthonormal basis of classes."""
 
-    own = labels[data.entries.places]
-    rows = csr_array((data.entries.values * heights[own], (data.rows, own)), (data.m, len(sizes)))
-    factors = merged_rows(rows, noise, rng)
-    means = diags_array(1 / (factors * factors).sum(1)) @ factors
-    merged = means @ rows
+    def __init__(
+        self,
+        program: Program,
+        data: Data,
+        span: RowSpace,
+        classes: Partition,
+        blocks: Blocks,
+        noise: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._program, self._data, self._span = program, data, span
+        self._classes, self._isometry, self._cone = classes, blocks.isometry, Product(blocks.cones)
+        self._heights = classes.heights()
+        own = classes.labels[data.entries.places]
+        terms, shape = data.entries.values * self._heights[own], (data.m, classes.count)
+        rows, sizes = (csr_array((each, (data.rows, own)), shape) for each in (terms, abs(terms)))
+        rows = rows * (abs(rows) > _CANCELLED * sizes)
+        self._factors = merged_rows(rows, noise, rng)
+        self._means = csr_array(self._factors / (self._factors**2).sum(1)[:, None])
+        self._merged = self._means @ rows
 
-    def as_tensor(values: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(values)).to(like)
+    def reduced(self) -> Reduced:
+        program, data = self._program, self._data
+        A = Operator(_constraints(_product(self._merged, self._isometry), self._cone, program.c))
+        b = self._as_tensor((as_numpy(program.b) / data.lengths) @ self._means.T)
+        change = f"blocks {_listed(data.cones)} → {_listed(self._cone.cones)}"
+        note = f"symmetry: {change}; constraints {data.m} → {b.shape[1]}"
+        smaller = Program(A, b, self._to_blocks(program.c), program.rounding)
+        return Reduced(smaller, self._forward, self._undo, note=note)
 
-    def spread(coordinates: np.ndarray) -> np.ndarray:
-        return (coordinates * heights).take(labels, -1)
+    def _forward(self, point: Point) -> Point:
+        y = self._as_tensor((as_numpy(point.y) * self._data.lengths) @ self._factors.T)
+        return Point(self._to_blocks(point.x), y, self._to_blocks(point.s))
 
-    def to_blocks(vectors: Tensor) -> Tensor:
-        sums = np.stack([np.bincount(labels, each, len(sizes)) for each in as_numpy(vectors)])
-        images = _product(csr_array(sums * heights), isometry).toarray()
-        return cone.hermitian_part(as_tensor(images))
-
-    def from_blocks(vectors: Tensor) -> Tensor:
-        return program.cone.hermitian_part(as_tensor(spread(as_numpy(vectors) @ isometry.T)))
-
-    def forward(point: Point) -> Point:
-        y = as_tensor((as_numpy(point.y) * data.lengths) @ factors.T)
-        return Point(to_blocks(point.x), y, to_blocks(point.s))
-
-    def undo(run: Run[Answer]) -> Run[Answer]:
-        x, s = from_blocks(run.best.x), from_blocks(run.best.s)
-        ys = [span.multipliers(spread(y @ merged), y @ means) for y in as_numpy(run.best.y)]
-        best = run.best.at(Point(x, as_tensor(np.stack(ys) / data.lengths), s))
+    def _undo(self, run: Run[Answer]) -> Run[Answer]:
+        cone, is_point = self._program.cone, as_numpy(~run.best.is_ray)[:, None]
+        x, s = self._from_blocks(run.best.x), self._from_blocks(run.best.s)
         # The certificate takes it on trust that a point is in the cone.
-        is_outside = ~(_is_in(program.cone, x) & _is_in(program.cone, s))
+        is_outside = ~(_is_in(cone, x) & _is_in(cone, s))
+        if (change := self._for_rounding(as_numpy(x), is_point)) is not None:
+            moved = x + cone.hermitian_part(self._as_tensor(change))
+            x = torch.where(_is_in(cone, moved)[:, None], moved, x)
+        best = run.best.at(Point(x, self._multipliers(as_numpy(run.best.y), is_point), s))
         best = best._replace(
             error=best.error.masked_fill(is_outside, torch.inf),
             proof=best.proof.masked_fill(is_outside, STALLED),
         )
         return replace(run, best=best, codes=run.codes.masked_fill(is_outside, STALLED))
 
-    A = Operator(_constraints(_product(merged, isometry), cone, like))
-    b = as_tensor((as_numpy(program.b) / data.lengths) @ means.T)
-    smaller = Program(A, b, to_blocks(program.c), program.rounding)
-    change = f"blocks {_listed(data.cones)} → {_listed(cone.cones)}"
-    note = f"symmetry: {change}; constraints {data.m} → {b.shape[1]}"
-    return Reduced(smaller, forward, undo, note=note)
+    def _multipliers(self, y: np.ndarray, is_point: np.ndarray) -> Tensor:
+        """They also make up for the part of c outside the subspace, which the constraints span."""
+        c = as_numpy(self._program.c)
+        target = is_point * c + self._spread(y @ self._merged - is_point * self._gathered(c))
+        found = self._span.solve_each(target @ self._data.matrix.T, y @ self._means)
+        return self._as_tensor(found / self._data.lengths)
+
+    def _for_rounding(self, x: np.ndarray, is_point: np.ndarray) -> np.ndarray | None:
+        """The change of x that meets merged constraints one by one, if their data differ at all."""
+        A, b = self._data.matrix, as_numpy(self._program.b) / self._data.lengths
+        residual = is_point * (b - x @ A.T)
+        residual -= residual @ self._means.T @ self._factors
+        if largest(residual) <= _DIFFERENT * largest(b):
+            return None
+        return self._span.solve_each(residual, np.zeros_like(residual)) @ A
+
+    def _to_blocks(self, vectors: Tensor) -> Tensor:
+        images = _product(csr_array(self._gathered(as_numpy(vectors))), self._isometry)
+        return self._cone.hermitian_part(self._as_tensor(images.toarray()))
+
+    def _from_blocks(self, vectors: Tensor) -> Tensor:
+        whole = self._spread(as_numpy(vectors) @ self._isometry.T)
+        return self._program.cone.hermitian_part(self._as_tensor(whole))
+
+    def _gathered(self, vectors: np.ndarray) -> np.ndarray:
+        labels, count = self._classes.labels, self._classes.count
+        return np.stack([np.bincount(labels, each, count) for each in vectors]) * self._heights
+
+    def _spread(self, coordinates: np.ndarray) -> np.ndarray:
+        return (coordinates * self._heights).take(self._classes.labels, 1)
+
+    def _as_tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values)).to(self._program.c)
 
 
 def _product(left: csr_array, right: csr_array) -> csr_array:
     """With exact zeros, which keep the constraints sparse and mean much to the scaling."""
-    largest = abs(right).max(1).toarray().ravel()
-    reach = csr_array(
-        (largest.repeat(np.diff(right.indptr)), right.indices, right.indptr), right.shape
-    )
+    reach = right.copy()
+    reach.sum_duplicates()
+    reach.data = abs(reach).max(1).toarray().ravel().repeat(np.diff(reach.indptr))
     product = left @ right
     return product * (abs(product) > _CANCELLED * (abs(left) @ reach))
 
@@ -103,9 +131,7 @@ def _constraints(matrix: csr_array, cones: Product, like: Tensor) -> list[Constr
     parts, start = [], 0
     for cone in cones.cones:
         own, start = matrix[:, start : start + cone.size].tocoo(), start + cone.size
-        rows, columns = (
-            torch.from_numpy(index).to(like.device, torch.long) for index in own.coords
-        )
+        rows, columns = torch.from_numpy(np.stack([own.row, own.col])).to(like.device, torch.long)
         *position, is_imaginary = cone.locate(columns)
         values = torch.from_numpy(own.data).to(like)[None]
         if cone.is_complex:

@@ -2,13 +2,14 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, cg
 
 from torchstarm.sdp._presolve.symmetry.classes import Partition
 from torchstarm.sdp._presolve.symmetry.data import Data
 
-_ACCURACY = 1e-14
-_MOST_STEPS = 2000
+# The relative residuals that a solve aims for and accepts, and the growth at which it gives up.
+_AIM, _ENOUGH, _DIVERGED = 1e-15, 1e-11, 1e8
+# The products with AAᵀ that a solve may take, as a rule and at most.
+STEPS, MOST_STEPS = 100, 2000
 
 
 class RowSpace:
@@ -27,9 +28,8 @@ class RowSpace:
         """(AAᵀ)⁺·`images`, or just `images` if not `is_exact`."""
         if not self.is_exact or not self._data.has_overlaps:
             return images
-        y, failed = cg(self._gram(), images, rtol=_ACCURACY, maxiter=self._steps)
-        self.is_exact = not failed
-        return images if failed else y
+        y, self.is_exact = self._iterated(images, np.zeros_like(images), self._steps)
+        return y if self.is_exact else images
 
     def spanned(self, images: np.ndarray) -> np.ndarray:
         """The shortest x with Ax = `images`, if `is_exact`."""
@@ -41,14 +41,33 @@ class RowSpace:
         along = self.spanned(self._data.matrix @ c) if self.is_exact else 0
         return c - along if self.is_exact else c
 
-    def multipliers(self, target: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """The y near `guess` with Aᵀy nearest to `target`."""
-        images = self._data.matrix @ target
-        return cg(self._gram(), images, guess, rtol=_ACCURACY, maxiter=_MOST_STEPS)[0]
+    def solve_each(self, images: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        """For each item, the y near its guess with AAᵀy = `images`, however long that takes."""
+        if not self._data.has_overlaps:
+            return images
+        pairs = zip(images, guesses, strict=True)
+        return np.stack([self._iterated(*pair, MOST_STEPS)[0] for pair in pairs])
 
-    def _gram(self) -> LinearOperator:
-        A, transpose, m = self._data.matrix, self._data.matrix.T, self._data.m
-        return LinearOperator((m, m), lambda y: A @ (transpose @ y), dtype=float)
+    def _iterated(self, images: np.ndarray, y: np.ndarray, steps: int) -> tuple[np.ndarray, bool]:
+        """The best y that conjugate gradients find for AAᵀy = `images`, and whether it will do.
+
+        Rows that depend on each other make them diverge once only rounding is left to remove.
+        """
+        A, transpose, size = self._data.matrix, self._data.matrix.T, images @ images
+        direction = residual = images - A @ (transpose @ y)
+        best, least = y, (error := residual @ residual)
+        for _ in range(steps):
+            if least <= _AIM**2 * size or error > _DIVERGED * least:
+                break
+            spanned = transpose @ direction
+            if not (curvature := spanned @ spanned):
+                break
+            length = error / curvature
+            y, residual = y + length * direction, residual - length * (A @ spanned)
+            before, error = error, residual @ residual
+            direction = residual + error / before * direction
+            best, least = (y, error) if error < least else (best, least)
+        return best, least <= _ENOUGH**2 * size
 
 
 def merged_rows(rows: csr_array, noise: float, rng: np.random.Generator) -> csr_array:

@@ -1,6 +1,6 @@
-"""Quick tests that spare a program with no symmetry the search for one.
+"""Whether a search for symmetry is worthwhile, from a few passes over the data.
 
-They cost a few passes over the data. A wrong answer from one costs time, and nothing else.
+A wrong answer costs time, and nothing else.
 """
 
 import numpy as np
@@ -8,47 +8,30 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from torchstarm.sdp._presolve.symmetry.classes import Partition
-from torchstarm.sdp._presolve.symmetry.data import Data, Entries, as_numpy, largest
-from torchstarm.sdp._presolve.symmetry.rows import RowSpace
-from torchstarm.sdp._program.dense import DenseConstraints
-from torchstarm.sdp._program.program import Program
+from torchstarm.sdp._presolve.symmetry.data import Data, Entries, largest
+from torchstarm.sdp._presolve.symmetry.rows import STEPS, RowSpace
 
 # The search goes ahead if the coordinates that can be told apart hold this share of the entries.
-_WORTHWHILE = 0.6
+WORTHWHILE = 0.6
 # Sums are compared by their own size down to this share of the largest term, and this roughly.
-_FLOOR, _ROUGH = 1e-2, 30
+_FLOOR, ROUGH = 1e-2, 30
 # What an entry of each kind counts for. Any unrelated numbers would do.
 _KINDS = np.array([1.37, 1.0, 0.59])
+# A projection onto the constraints' span may take this share of the work, if that buys some steps.
+_SHARE, _FEWEST_STEPS = 2e-3, 8
 
 
-def is_plainly_generic(program: Program, noise: float) -> bool:
-    """Whether the cone with most entries has full matrices, with diagonals that do not repeat."""
-    sizes = program.cone.sizes
-    index = sizes.index(max(sizes))
-    part, start = program.A.parts[index], sum(sizes[:index])
-    cone, halves = part.cone, 1 + part.cone.is_complex
-    if cone.size <= _WORTHWHILE * sum(sizes):
-        return False
-
-    def is_generic(vector: np.ndarray) -> bool:
-        blocks = vector.reshape(cone.count, -1)
-        diagonal = np.sort(blocks[:, :: (cone.order + 1) * halves], None)
-        gap = noise * max(diagonal[-1], -diagonal[0])
-        distinct = 1 + np.count_nonzero(diagonal[1:] - diagonal[:-1] > gap)
-        is_full = np.abs(blocks[:, halves : cone.order * halves : halves]).min(initial=np.inf) > gap
-        share = (distinct / len(diagonal)) ** 2 * cone.size / sum(sizes)
-        return bool(is_full and share > _WORTHWHILE)
-
-    if is_generic(as_numpy(program.c[0, start : start + cone.size])):
+def is_promising(data: Data, noise: float, work: float, rng: np.random.Generator) -> bool:
+    """With the constraints as written or, if that is cheap beside the `work`, with their span."""
+    if _has_few_colours(data, RowSpace(data, 0), noise, rng):
         return True
-    if not isinstance(part, DenseConstraints):
+    steps = int(_SHARE * work / (1e6 + 60 * len(data.rows) + 30 * data.size))
+    if steps < _FEWEST_STEPS or not data.has_overlaps:
         return False
-    values = as_numpy(part.values[0])
-    squares = as_numpy(program.A.row_norms()[0]) ** 2
-    return is_generic(as_numpy(program.b[0]) / np.where(squares > 0, squares, 1) @ values)
+    return _has_few_colours(data, RowSpace(data, min(steps, STEPS)), noise, rng)
 
 
-def is_promising(data: Data, span: RowSpace, noise: float, rng: np.random.Generator) -> bool:
+def _has_few_colours(data: Data, span: RowSpace, noise: float, rng: np.random.Generator) -> bool:
     """Whether enough coordinates look alike, or fall into pieces with zeros between them.
 
     This is the colour refinement of graphs, with the data as weighted edges.
@@ -58,8 +41,8 @@ def is_promising(data: Data, span: RowSpace, noise: float, rng: np.random.Genera
     if span.is_exact != was_exact:
         return False
     pieces = _blocks(data) if is_full else _pieces(data, span, C, b, noise, rng)
-    limit = _WORTHWHILE * sum(cone.count * cone.order**2 for cone in data.cones)
-    colours, tolerance = Partition(np.ones(data.order, np.intp)), _ROUGH * noise
+    limit = WORTHWHILE * sum(cone.count * cone.order**2 for cone in data.cones)
+    colours, tolerance = Partition(np.ones(data.order, np.intp)), ROUGH * noise
     costs, weights = _in_floors(C.values * _KINDS[C.kinds]), A.values * _KINDS[A.kinds]
     sides, has_counted_cycles = _in_floors(weights * b[data.rows]), False
     while (

@@ -6,6 +6,8 @@ Permenter and Parrilo, Mathematical Programming 181 (2020). Each condition is im
 member, as in Brosch and de Klerk, Optimization Methods and Software 37 (2022).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchstarm.sdp._presolve.symmetry.classes import Partition
@@ -19,9 +21,9 @@ _EXACT = 1e-11
 
 
 def find_subspace(
-    data: Data, span: RowSpace, noise: float, rng: np.random.Generator
+    data: Data, span: RowSpace, noise: float, rng: np.random.Generator, is_late: Callable[[], bool]
 ) -> Partition | None:
-    """The classes of the entries, or None as soon as there are too many."""
+    """The classes of the entries, or None as soon as there are too many, or no time is left."""
     was_exact, A = span.is_exact, data.matrix
     dimension = sum(
         cone.count * (cone.order**2 if cone.is_complex else cone.order * (cone.order + 1) // 2)
@@ -40,11 +42,11 @@ def find_subspace(
         has_changed |= _set_imaginary_parts_apart(data, classes)
         if span.is_exact != was_exact:
             break
-        if classes.count - 1 > _WORTHWHILE * dimension:
+        if classes.count - 1 > _WORTHWHILE * dimension or is_late():
             return None
         if not has_changed:
             return classes
-    return find_subspace(data, span, noise, rng)  # afresh, with AᵀA throughout
+    return find_subspace(data, span, noise, rng, is_late)  # afresh, with AᵀA throughout
 
 
 def _diagonal(data: Data) -> np.ndarray:
