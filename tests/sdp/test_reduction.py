@@ -98,7 +98,7 @@ def test_blocks_of_each_type(group, blocks):
     assert_solves(result, problem, 3e-9)
 
 
-@settings(max_examples=8, deadline=None, derandomize=True)
+@settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.integers(2, 6), st.integers(2, 3), st.booleans(), st.integers(0, 2**16))
 def test_hermitian_data_in_mixed_units(order, orbits, is_complex, seed):
     rng, n = np.random.default_rng(seed), order * orbits

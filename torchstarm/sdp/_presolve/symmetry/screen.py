@@ -64,15 +64,17 @@ def _has_few_colours(data: Data, span: RowSpace, noise: float, rng: np.random.Ge
 
 
 def _costs(data: Data, c: np.ndarray, noise: float) -> tuple[Entries, bool]:
-    """The entries of c that are not its usual value, and whether that is other than zero."""
+    """The entries by which c differs from its usual value, and whether it has next to no zeros."""
     sample = np.sort(c[:: len(c) // 64 + 1])
     usual = sample[len(sample) // 2]
-    is_real = not any(cone.is_complex for cone in data.cones)
-    if is_real and usual and usual == sample[len(sample) // 4]:
-        return data.entries_of(c - usual, c != usual), True
-    found = data.entries_of(c, c != 0)
-    is_kept = np.abs(found.values) > noise * largest(found.values if c is data.c else data.c)
-    return Entries(*(each[is_kept] for each in found)), bool(is_kept.sum() == len(c))
+    if usual != sample[len(sample) // 4] or any(cone.is_complex for cone in data.cones):
+        usual = 0
+    found = data.entries_of(c, c != usual)
+    least = noise * max(largest(found.values if c is data.c else data.c), abs(usual))
+    found.values[:] -= usual
+    is_kept = np.abs(found.values) > least
+    is_full = abs(usual) > least or is_kept.sum() == len(c)
+    return Entries(*(each[is_kept] for each in found)), bool(is_full)
 
 
 def _in_floors(values: np.ndarray) -> np.ndarray:
