@@ -150,6 +150,10 @@ def test_keys_among_the_columns_are_found_or_named():
         (hourly().iloc[[0, 1, 2, 1]], "duplicate key.*time 2024-01-01 08:00"),
         (hourly().iloc[[0, 1, 2, 1]].reset_index(), "duplicate key.*time 2024-01-01 08:00"),
         (long_table().iloc[[0, 3, 3]], "duplicate key.*subject b, visit visit 2, dose 1.5"),
+        (
+            pd.DataFrame([(f"s{n // 6}", n % 6, 0.5) for n in (*range(30), 8)]),
+            "duplicate key.*0 s1, 1 2",
+        ),
         (hourly().set_axis(list("aba"), axis=1), "duplicate column.*'a'"),
         (noise(pd.DatetimeIndex(["2024", None], name="when")), "when is missing in row 2"),
         (hourly().iloc[:0], "empty"),

@@ -14,6 +14,8 @@ _DENSE = 0.3
 # Times are those of a long table if they occur this often on average.
 _REPEATED = 1.5
 _MOST_GUESSED = 4
+# Columns that are no keys hardly tell this share of the rows apart, if they are dense as well.
+_NEARLY_ALL = 0.95
 
 
 class Key(NamedTuple):
@@ -71,10 +73,15 @@ def _guessed(frame: pd.DataFrame) -> list[Key]:
     for n in range(min(_MOST_GUESSED, frame.shape[1] - 1)):
         if not _may_be_key(frame.iloc[:, n]):
             break
+        if frame.iloc[:, n].nunique() == 1:
+            continue
         leading.append(_column(frame, n))
+        is_grid = len(leading) > 1 and _is_dense(leading)
         if _count(leading) == len(frame):
-            is_counter = n == 0 and leading[0].values.is_monotonic_increasing
-            return leading if is_counter or (n > 0 and _is_dense(leading)) else []
+            is_counter = len(leading) == 1 and leading[0].values.is_monotonic_increasing
+            return leading if is_counter or is_grid else []
+        if is_grid and _count(leading) >= _NEARLY_ALL * len(frame):
+            return leading  # to be refused for the few that repeat
     return []
 
 

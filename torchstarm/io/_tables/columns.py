@@ -90,7 +90,7 @@ def _holds_dates(column: list[str], date_format: str | None, *, is_first: bool) 
     """The first column does if it mostly does, so that a faulty date there is reported."""
     if date_format is not None and "%" in date_format:
         count = int(dates.fit_pattern(column, date_format).notna().sum())
-    elif is_first and all(map(dates.is_compact_date, column)):
+    elif all(map(dates.is_compact_date, column)):
         count = len(column)
     else:
         count = sum(map(dates.is_date, column))

@@ -9,7 +9,7 @@ import pandas as pd
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR, _WEEKDAY = r"(?:\d{4}|\d\d)", r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _TIME = r"(?:(?:T|,? +|_)\d[\d:.,]*(?: ?[ap]\.?m\.?)?(?: ?[a-z]{1,4})?(?: ?[-+][\d:]+)?)?"
-_YEAR_LAST = re.compile(rf"(\d\d?)([-/.]) ?(\d\d?)\2 ?({_YEAR})({_TIME})", re.IGNORECASE)
+_YEAR_LAST = re.compile(rf"([0-3]?\d)([-/.]) ?([0-3]?\d)\2 ?({_YEAR})({_TIME})", re.IGNORECASE)
 _DATE = re.compile(
     rf"{_YEAR_LAST.pattern}|\d{{4}}[-/.]\d\d?[-/.]\d\d?{_TIME}|\d{{8}}T[\d:]+Z?"
     r"|\d{4}[-/](?:0?[1-9]|1[0-2])|(?:0?[1-9]|1[0-2])[-/]\d{4}"

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import pairwise
 
 from torchstarm.io._tables.dates import is_date
@@ -13,6 +14,9 @@ _SAMPLE = 400
 # The data starts by the first run of this many rows that look like it. Notes above rarely do.
 _RUN = 3
 _SUMMARY = re.compile(r"(grand |sub)?totals?|sum(me)?|gesamt|mean|average|m(in|ax)(imum)?", re.I)
+_TIME = re.compile("dat[eu]|time|zeit|day|fecha", re.IGNORECASE)
+# So many numbers do not rise by chance.
+_MANY_NAMES = 10
 _Row = list[str]
 
 
@@ -39,6 +43,9 @@ class _Kinds:
     def has_number(self, row: _Row) -> bool:
         return any(is_number(_cell(row, n)) for n in self.numeric)
 
+    def has_values(self, row: _Row) -> bool:
+        return self.has_date(row) or (self.has_number(row) and not self.is_header(row))
+
     def words(self, row: _Row) -> int:
         cells = (_cell(row, n) for n in self.numeric)
         return sum(not (is_number(cell) or is_missing(cell)) for cell in cells)
@@ -57,12 +64,14 @@ class _Kinds:
         return self.words(row) > numbers or self.counts_up(row)
 
     def counts_up(self, row: _Row) -> bool:
-        """Whether the numbers could be names: 0, 1, 2, or years."""
+        """Whether the numbers could be names: 0, 1, 2, or years, or wavelengths."""
         cells = [cell for n in self.numeric if (cell := _cell(row, n)) or n]
-        if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
+        if len(cells) < 2 or not all(cell.replace(".", "", 1).isdecimal() for cell in cells):
             return False
-        steps = {int(b) - int(a) for a, b in pairwise(cells)}
-        return steps == {1} or (len(steps) == 1 and min(steps) > 0 and len(cells) > 3)
+        steps = {Decimal(b) - Decimal(a) for a, b in pairwise(cells)}
+        is_even = len(steps) == 1 and len(cells) + (len(cells) < len(row)) > 3
+        is_count = steps == {1} and cells[0].isdecimal()
+        return min(steps) > 0 and (is_count or is_even or len(cells) >= _MANY_NAMES)
 
 
 def find_layout(rows: list[_Row], where: Callable[[int], str]) -> Layout:
@@ -118,10 +127,12 @@ def _header(rows: list[_Row], filled: list[int], kinds: _Kinds) -> int | None:
         start += first and not second and not kinds.has_date(rows[filled[start]])
     headers = [n for n in filled[:start] if kinds.is_header(rows[n])]
 
-    def likeness(n: int) -> tuple[bool, int, bool]:
+    def likeness(n: int) -> tuple[bool, bool, bool, int]:
         names = {cell for cell in rows[n] if cell and cell[0] not in "[("}  # not units
-        below = next((k for k in range(n, len(rows)) if k not in headers), n)
-        return len(rows[n]) >= kinds.width, len(names), kinds.has_number(rows[below])
+        below = next((row for row in rows[n + 1 : n + _SAMPLE] if kinds.has_values(row)), [])
+        has_data_below = kinds.date is None or kinds.has_date(below)
+        names_date = kinds.date is not None and bool(_TIME.search(_cell(rows[n], kinds.date)))
+        return len(rows[n]) >= kinds.width, has_data_below, names_date, len(names)
 
     return max(headers, key=likeness, default=None)
 
