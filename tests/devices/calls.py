@@ -176,6 +176,9 @@ def _on_the_host(work):
 
 
 _DIRECT = {
+    "product[tuple]": lambda d: ts.product(
+        d.A.reshape(1, 1, 4, 4, 4), d.B.reshape(1, 1, 4, 4, 4), ("dft", d.oblique, "dft")
+    ),
     "product": lambda d: ts.product(d.A, d.B, "dct"),
     "product[matrix]": lambda d: ts.product(d.A, d.B, d.oblique),
     "product[complex]": lambda d: ts.product(d.A, d.B, torch.fft.fft(d.Q.detach(), dim=0)),
@@ -261,6 +264,9 @@ _ITERATIVE = {
     "complete[smooth dft]": lambda d: _completed(d.Y.cfloat(), d.entries, "dft", smooth=(0,)),
     "complete[subspace dft]": lambda d: _completed(d.Y, d.tubes, "dft", kernel="subspace"),
     "complete[polynomial]": lambda d: _completed(d.Y, d.entries, "dft", kernel="polynomial"),
+    "complete[tuple]": lambda d: _completed(
+        *(each.unflatten(-1, (2, 2)) for each in (d.Y, d.entries)), ("dft", "dft")
+    ),
     "robust_pca": _separated,
     "impute": lambda d: ts.impute(d.Y.detach(), d.entries, tol=1e-2).X,
     "sdp.solve": lambda d: _solved(d, d.Q),

@@ -133,6 +133,13 @@ def test_gradients_reach_the_tensor_and_each_matrix():
     assert torch.autograd.gradcheck(function, (A, matrix), fast_mode=True)
 
 
+def test_an_array_is_an_operand_under_torch_func():
+    A, B, M = random(2, 2, *SHAPE), random(2, 2, *SHAPE, seed=1), ("dft", "dft")
+    array = B.numpy()
+    gradient = torch.func.grad(lambda A: ts.inner(ts.product(A, array, M), B, M))(A)
+    assert_close(gradient, ts.product(B, ts.adjoint(B, M), M))
+
+
 @pytest.mark.parametrize("length", [1, 2, 3, 4, 12])
 def test_many_short_tubes_come_back_from_half_of_their_spectrum(length):
     A, B = random(40, 2, 5, length), random(2, 30, 5, length, seed=1)

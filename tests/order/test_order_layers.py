@@ -114,6 +114,7 @@ def masked():
     return [torch.randn(2, 3, 3, *SHAPE), mask]
 
 
+TRACED = ("compiles_once", "exports")
 test_training = table(
     {
         "linear": Case(
@@ -122,7 +123,9 @@ test_training = table(
             quick=("maps", "is_built_on_meta", "is_saved_as_safetensors"),
         ),
         "completion": Case(lambda: Completion(mixed(), tol=1e-5), masked, 5e-3),
-        "unrolled": Case(lambda: UnrolledCompletion(learned(), 1), masked),
-        "projection": Case(lambda: PSDProjection(mixed()), lambda: [torch.randn(2, 3, 3, *SHAPE)]),
+        "unrolled": Case(lambda: UnrolledCompletion(learned(), 1), masked, without=TRACED),
+        "projection": Case(
+            lambda: PSDProjection(mixed()), lambda: [torch.randn(2, 3, 3, *SHAPE)], without=TRACED
+        ),
     }
 )

@@ -29,7 +29,7 @@ def least_variation(Y, mask, matrix, axes):
     ("kinds", "smooth"),
     [
         (("dct", "weighted"), (2,)),
-        (("haar", "dct"), (0, -1)),
+        pytest.param(("haar", "dct"), (0, -1), marks=pytest.mark.slow),
         pytest.param(("invertible", "dct"), (2,), marks=pytest.mark.slow),
         pytest.param(("dct", "invertible"), (1, 2, 3), marks=pytest.mark.slow),
     ],

@@ -52,13 +52,19 @@ class KroneckerDomain(Domain):
             paired = []
         super().__init__(math.prod(shape), dtype, result_dtype, device)
         self.tube_shape, self.halved = tuple(shape), bool(paired)
+        # With two paired axes or more, half of one of them still holds conjugates.
+        self._has_spares = len(paired) > 1
         if self.halved:
             sources = tuple(tuple(each.source) for each in axes)
-            self._grid = sources, paired[-1], tuple(axes[paired[-1]].kept)
-            self.kept = list(_pairing.table("kept", self._grid))
-            self.source = list(_pairing.table("source", self._grid))
-        self._has_spares = len(paired) > 1
+            grid = sources, paired[-1], tuple(axes[paired[-1]].kept)
+            self.kept = list(_pairing.table("kept", grid))
+            self.source = list(_pairing.table("source", grid))
+        if self._has_spares:
+            self._in_grid = _pairing.index("in_grid", grid, device)
+            self._filled_from = _pairing.index("filled_from", grid, device)
+            self._signs = _pairing.index("signs", grid, device)[:, None, None]
 
+        # The axes before the halved one come after it, and so meet complex values.
         complex_axes = len(axes) if dtype.is_complex else paired[-1] if paired else 0
         self._axes = [
             open_axis(axis, precision.complex_of(dtype))
@@ -106,17 +112,14 @@ class KroneckerDomain(Domain):
 
     def _synthesised(self, slices: Tensor, step: Callable[[Domain, Tensor], Tensor]) -> Tensor:
         if self._has_spares:
-            slices = slices.index_select(-3, self._index("filled_from"))
+            slices = slices.index_select(-3, self._filled_from)
             if slices.is_complex():
-                torch.view_as_real(slices)[..., 1].mul_(self._index("signs")[:, None, None])
+                torch.view_as_real(slices)[..., 1].mul_(self._signs)
         steps = [functools.partial(step, axis) for axis in self._axes]
         return synthesise_by_axes(steps, [axis.count for axis in self._axes], slices)
 
     def _from_grid(self, values: Tensor, axis: int) -> Tensor:
-        return values.index_select(axis, self._index("in_grid")) if self._has_spares else values
-
-    def _index(self, name: str) -> Tensor:
-        return _pairing.index(name, self._grid, self.device)
+        return values.index_select(axis, self._in_grid) if self._has_spares else values
 
 
 def analyse_by_axes(

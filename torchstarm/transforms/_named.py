@@ -115,7 +115,9 @@ class _FourierDomain(Domain):
 
     def _is_dense(self, slices: Tensor) -> bool:
         is_short = self.halved and self.device.type == "cpu" and self.n3 <= _LONGEST_DENSE_IRFFT
-        return is_short and tracing.has_values(slices) and slices.numel() >= _FEWEST_FOR_PRODUCT
+        if not is_short or precision.reliable(self.dtype, self.device) != self.dtype:
+            return False
+        return tracing.has_values(slices) and slices.numel() >= _FEWEST_FOR_PRODUCT
 
 
 def _packed(tubes: Tensor) -> Tensor:
@@ -127,8 +129,8 @@ def _packed(tubes: Tensor) -> Tensor:
 @tracing.cached
 def _inverse_of_half(n3: int, dtype: torch.dtype) -> Tensor:
     """The matrix of which `irfft` is the real part."""
-    units = torch.eye(n3 // 2 + 1, dtype=torch.complex128, device="cpu")
-    return torch.complex(torch.fft.irfft(units, n3), torch.fft.irfft(-1j * units, n3)).mT.to(dtype)
+    units = torch.eye(n3 // 2 + 1, dtype=dtype, device="cpu")
+    return torch.complex(torch.fft.irfft(units, n3), torch.fft.irfft(-1j * units, n3)).mT
 
 
 @tracing.cached

@@ -9,10 +9,9 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-import torch
 from torch import Tensor
 
-from torchstarm._inputs import as_array, check_count, tube_shape_of
+from torchstarm._inputs import as_array, check_count, common_device, tube_shape_of
 from torchstarm._masks import with_holes
 from torchstarm.transforms._kronecker import Kronecker
 from torchstarm.transforms._transform import (
@@ -104,7 +103,7 @@ def bind(M: TransformLike, shape: Sequence[int]) -> TransformLike:
     members = members_of(M)
     if len(members) == 1:
         return members[0]
-    factors = tuple([M if isinstance(M, (str, Transform)) else as_matrix(M) for M in members])
+    factors = tuple([m if isinstance(m, (str, Transform)) else as_matrix(m) for m in members])
     for axis, (factor, length) in enumerate(zip(factors, shape, strict=True)):
         own = length if isinstance(factor, str) else _length_of(factor)
         if own != length:
@@ -128,18 +127,15 @@ def as_tube_shape(n3: Any, M: TransformLike) -> tuple[int, ...]:
 
 def _flattened(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a call, with flat tubes and the M for them."""
-    members, flat = members_of(given["M"]), dict(given)
-    operands = [name for name in _OPERANDS if name in given]
+    members = members_of(given["M"])
+    operands = {name: given[name] for name in _OPERANDS if name in given}
     if len(members) == 1 or not operands:
         return {**given, "M": members[0]}
-    shapes = []
-    for name in operands:
-        tensor = as_array(given[name], name)
+    device, flat, shapes = common_device(**operands), dict(given), []
+    for name, operand in operands.items():
+        tensor = as_array(operand, name, device)
         shapes.append(tube_shape_of(tensor, name, len(members), _OPERANDS[name]))
-        tensor = tensor.flatten(-len(members))
-        # An array has yet to join the device of the other operand.
-        is_array = not isinstance(given[name], Tensor) and not torch.compiler.is_compiling()
-        flat[name] = tensor.numpy() if is_array else tensor
+        flat[name] = tensor.flatten(-len(members))
     if shapes[0] != shapes[-1]:
         raise ValueError(f"tubes must have one shape, got {shapes[0]} in A and {shapes[-1]} in B")
     return {**flat, "M": bind(given["M"], shapes[0])}
