@@ -275,6 +275,13 @@ def test_it_works_under_vmap():
     assert values(torch.stack([problem.C[0], 2 * problem.C[0]])).tolist() == pytest.approx([4, 8])
 
 
+@pytest.mark.slow
+def test_it_works_under_compile():
+    problem = dense(theta(PETERSEN))
+    solve = torch.compile(solve_blocks, backend="aot_eager", fullgraph=True)
+    assert blocks_of(solve(problem)) == "3×1"
+
+
 def test_a_warm_start_and_the_budget_are_respected():
     problem = theta(shuffled(PETERSEN))
     again = solve_blocks(problem, warm_start=solve_blocks(problem, tol=1e-9))

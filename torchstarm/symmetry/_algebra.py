@@ -94,12 +94,23 @@ def simple_parts(
                 if not cuts:
                     return parts
                 sizes = _cut(Q, spaces, cuts, zero)
-        B = _normalised(adjoint(Q) @ (draw() @ Q))
+        B = _in_basis(draw(), Q, zero)
     return None
 
 
 def _normalised(X: np.ndarray) -> np.ndarray:
     return X / (np.linalg.norm(X, axis=1).max() or 1)
+
+
+def _in_basis(X: np.ndarray, Q: np.ndarray, zero: float) -> np.ndarray:
+    """QᴴXQ, normalised. Columns of Q that are eigenvectors of X spare the second product."""
+    images = X @ Q
+    images /= np.linalg.norm(images, axis=0).max() or 1
+    values = np.einsum("ij,ij->j", Q.conj(), images)
+    others = np.flatnonzero(np.linalg.norm(images - Q * values, axis=0) > zero)
+    B = np.diag(values)
+    B[:, others] = adjoint(Q) @ images.take(others, 1)
+    return B
 
 
 def _links(B: np.ndarray, spaces: list[slice], zero: float) -> np.ndarray:
@@ -128,7 +139,7 @@ def _uneven_spaces(
 
 
 def _is_scalar(H: np.ndarray, zero: float) -> bool:
-    return bool(np.abs(H - H.diagonal().mean() * np.eye(len(H))).max() <= zero)
+    return bool(abs(H - H[0, 0] * np.eye(len(H))).max() <= zero)
 
 
 def _cut(
@@ -140,7 +151,11 @@ def _cut(
         values, vectors = np.linalg.eigh(H)
         gaps = np.diff(values)
         ends = np.flatnonzero(gaps > min(max(_WIDE, zero**0.5), gaps.max() / 2)) + 1
-        Q[:, spaces[index]] = Q[:, spaces[index]] @ vectors
+        space = spaces[index]
+        if (Q[space, space].diagonal() == 1).all():  # still the coordinates themselves
+            Q[space, space] = vectors
+        else:
+            Q[:, space] = Q[:, space] @ vectors
         sizes[index] = np.diff([0, *ends, len(H)]).tolist()
     return [size for pieces in sizes for size in pieces]
 

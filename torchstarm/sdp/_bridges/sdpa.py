@@ -1,5 +1,6 @@
 """The SDPA sparse file format."""
 
+import contextlib
 import gzip
 import math
 import re
@@ -16,7 +17,8 @@ from torchstarm._warnings import warn
 from torchstarm.sdp._block_problem import BlockProblem
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_COMMENT = re.compile(r'["*#%].*')
+_COMMENT_MARKS = '"*#%'
+_COMMENT = re.compile(f"[{_COMMENT_MARKS}].*")
 _PUNCTUATION = str.maketrans(dict.fromkeys(",;{}()[]", " "))
 _GAP = r"\s,;{}()\[\]"
 _NUMBER = r"(?>[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?)"
@@ -26,6 +28,7 @@ _ITEM = re.compile(rf"{_COUNT.pattern}(?![^{_GAP}=:]\d)")
 # What is no remark after a list, but a sign that the list is longer than its count says.
 _ONLY_NUMBERS = re.compile(rf"(?:[\s,;]+{_NUMBER})+[{_GAP}]*$")
 _FURTHER_NUMBER = re.compile(rf"[\s,;]+{_NUMBER}(?![^{_GAP}])")
+_PLAIN = re.compile(r"[-+.eE0-9\s]*")
 _ENTRY = "5 numbers (matrix, block, row, column, value)"
 
 
@@ -80,7 +83,9 @@ class _Lines:
                 content = gzip.decompress(content)
             except (OSError, EOFError, zlib.error) as error:
                 raise ValueError(f"{path} is truncated or damaged: {error}") from None
-        text = _COMMENT.sub("", decode_text(content)).replace("−", "-")
+        text = decode_text(content).replace("−", "-")
+        if any(mark in text for mark in _COMMENT_MARKS):
+            text = _COMMENT.sub("", text)
         self.path, self.lines = path, text.split("\n")
         self.consumed = 0
 
@@ -125,7 +130,9 @@ class _Lines:
 
     def entries(self) -> np.ndarray:
         """The rest of the file, as rows of matrix, block, row, column and value."""
-        rest = "\n".join(self.lines[self.consumed :]).translate(_PUNCTUATION).split("\n")
+        rest = self.lines[self.consumed :]
+        if (plain := (text := "\n".join(rest)).translate(_PUNCTUATION)) != text:
+            rest = plain.split("\n")
         if not any(map(str.strip, rest)):
             return np.empty((0, 5))
         try:
@@ -166,6 +173,9 @@ def _is_blank(text: str) -> bool:
 
 def _leading_numbers(line: str, most: float = math.inf) -> tuple[list[float], str]:
     """The numbers that start `line`, and the text after them."""
+    if _PLAIN.fullmatch(line) and len(words := line.split()) <= most:
+        with contextlib.suppress(ValueError):  # a long list is nearly always this simple
+            return list(map(float, words)), ""
     numbers: list[float] = []
     end = 0
     while len(numbers) < most and (match := _ITEM.match(line, end)):
@@ -187,7 +197,10 @@ def _check_indices(lines: _Lines, entries: np.ndarray, count: int, sizes: np.nda
 
     matrix, block, row, column, _ = entries.T
     refuse(~np.isfinite(entries).all(1), "numbers must be finite")
-    refuse((entries[:, :4] % 1).any(1), "matrix, block, row and column must be whole numbers")
+    refuse(
+        (np.trunc(entries[:, :4]) != entries[:, :4]).any(1),
+        "matrix, block, row and column must be whole numbers",
+    )
     refuse((matrix < 0) | (matrix > count), f"the matrix number must be from 0 to {count}")
     refuse((block < 1) | (block > len(sizes)), f"the block number must be from 1 to {len(sizes)}")
     size = sizes[block.astype(np.int64) - 1]
@@ -215,17 +228,19 @@ def _distinct(lines: _Lines, entries: np.ndarray) -> np.ndarray:
 
 def _block(entries: np.ndarray, size: int, count: int) -> tuple[Tensor, Tensor]:
     """One block of F₀, dense, and the same block of F₁, …, Fₘ, sparse."""
-    if size > 0:
-        off_diagonal = entries[entries[:, 2] != entries[:, 3]]
-        entries = np.concatenate([entries, off_diagonal[:, [0, 1, 3, 2, 4]]])
     shape, axes = ((size, size), [0, 2, 3]) if size > 0 else ((-size,), [0, 2])
-    indices, values = entries[:, axes].T.astype(np.int64) - 1, entries[:, 4]
+    indices, values = entries.T[axes].astype(np.int64) - 1, entries[:, 4]
     objective = indices[0] < 0
-    C = np.zeros(shape)
-    C[tuple(indices[1:, objective])] = values[objective]
+    C, places = np.zeros(shape), indices[1:].compress(objective, 1)
+    C[tuple(places)] = C[tuple(places[::-1])] = values[objective]
+    indices, values = indices.compress(~objective, 1), values[~objective]
+    if size > 0:
+        is_apart = indices[1] != indices[2]
+        indices = np.hstack([indices, indices[[0, 2, 1]][:, is_apart]])
+        values = np.append(values, values[is_apart])
     A = torch.sparse_coo_tensor(
-        torch.from_numpy(indices[:, ~objective]),
-        torch.from_numpy(values[~objective]),
+        torch.from_numpy(indices),
+        torch.from_numpy(values),
         (count, *shape),
         device="cpu",
         check_invariants=False,
