@@ -128,6 +128,7 @@ def test_each_method_solves_and_obeys_max_iter(report, method):
     assert report(f"solve a.dat-s --method {method} --max-iter 1", code=3)["status"] == "max_iter"
 
 
+@pytest.mark.slow
 def test_the_demo_stands_in_for_its_data_and_keeps_earlier_pictures(monkeypatch, capsys):
     def absent():
         raise ImportError("no tensorly")
@@ -139,6 +140,8 @@ def test_the_demo_stands_in_for_its_data_and_keeps_earlier_pictures(monkeypatch,
     assert main(["demo"]) == 0
     printed = capsys.readouterr()
     assert all(word in printed.out for word in ("generated", "seconds", "gap", "relative error"))
+    errors = [float(line.split()[-1]) for line in printed.out.splitlines() if "error" in line]
+    assert errors[1] < errors[0]  # impute beats the plain model
     assert Path("torchstarm-demo.png").read_text() == "mine"
     assert is_png("torchstarm-demo-2.png")
 

@@ -138,6 +138,28 @@ def test_a_mask_of_the_map_finds_its_axes(report, mask):
     np.testing.assert_allclose(np.load("b.npy"), KELVIN, atol=1)
 
 
+@pytest.mark.slow
+def test_stations_are_folded_by_the_day(report):
+    day = np.random.default_rng(0).random(24)
+    truth = 270 + 30 * np.outer(np.tile(day, 8), [0.5, 0.7, 1])
+    originals.write_netcdf("a.nc", with_holes(truth, np.nan), dims=("time", "site"))
+    found = report("complete a.nc -o b.nc --auto --leave-unobserved --tol 0.01")
+    assert found["shape"] == [3, 24, 8]
+    np.testing.assert_allclose(ts.io.load("b.nc")[..., 0], truth, atol=2)
+
+
+def test_a_geotiff_with_a_mask_of_its_own(report):
+    truth, hidden = (CUBE[..., :3] / 5).round(), holes(14, 12)
+    originals.write_geotiff("a.tif", (truth * ~hidden[..., None]).astype("u1"))
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), rasterio.open("a.tif", "r+") as file:
+        file.write_mask(~hidden)
+    report("complete a.tif -o b.tif --no-estimate")
+    with rasterio.open("b.tif") as file:
+        np.testing.assert_allclose(
+            np.moveaxis(file.read(masked=True).filled(0), 0, 2), truth, atol=6
+        )
+
+
 def test_a_colour_video_stays_one(report):
     pixels, clear = (250 * field(16, 16, 4, 3)).astype("u1"), ~holes(16, 16, 4)
     originals.write_video("a.mkv", pixels * clear[..., None])

@@ -68,7 +68,7 @@ def write_envi(path, stored, **options):
     return path
 
 
-def write_netcdf(path, kelvin, model="NETCDF4", dims=("time", "lat", "lon"), calendar="360_day"):
+def write_netcdf(path, kelvin, model="NETCDF4", dims=("time", "lat", "lon")):
     """NaN is missing. The packing holds 247.2 to 312.8."""
     with netCDF4.Dataset(path, "w", format=model) as file:
         file.title, file.version = "Sea", np.int16(3)
@@ -76,7 +76,7 @@ def write_netcdf(path, kelvin, model="NETCDF4", dims=("time", "lat", "lon"), cal
             file.createDimension(name, None if name == dims[0] == "time" else size)
             file.createVariable(name, "f8", (name,))[:] = np.arange(size)
         file["time"].setncatts(
-            {"units": "hours since 1850-01-01", "calendar": calendar, "bounds": "ends"}
+            {"units": "hours since 1850-01-01", "calendar": "360_day", "bounds": "ends"}
         )
         file.createDimension("two", 2)
         file.createVariable("ends", "f4", ("time", "two"))[:] = file["time"][:][:, None] + [0, 1]

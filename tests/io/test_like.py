@@ -72,6 +72,14 @@ def test_one_band_on_the_grid_of_a_geotiff_has_its_place_but_not_its_gains(tmp_p
         ts.io.save(tmp_path / "c.tif", COUNTS[1:], like=source)
 
 
+def test_a_world_file_goes_with_its_picture(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", COUNTS[..., 0])
+    (tmp_path / "a.tfw").write_text("30\n0\n0\n-30\n515\n985\n")
+    ts.io.save(tmp_path / "b.tif", COUNTS[..., 1], like=tmp_path / "a.tif")
+    with rasterio.open(tmp_path / "b.tif") as file:
+        assert file.transform == rasterio.Affine(30, 0, 500, 0, -30, 1000)
+
+
 def test_a_map_with_a_page_for_each_date_keeps_its_pages(tmp_path):
     pages, tags = np.moveaxis(COUNTS, 2, 0).astype("u2"), [(33550, "d", 3, (30, 30, 0))]
     tifffile.imwrite(tmp_path / "a.tif", pages, extratags=tags)
@@ -193,7 +201,9 @@ def test_a_video_keeps_its_rate_and_colours(tmp_path, suffix, loss, options):
     ts.io.save(tmp_path / f"b{suffix}", ts.io.load(source, **options), like=source)
     pixels, rate = originals.read_video(tmp_path / f"b{suffix}")
     assert rate == originals.RATE
-    assert abs(pixels - PIXELS.astype(float)).mean() <= loss
+    change = pixels - PIXELS.astype(float)
+    assert abs(change).mean() <= loss
+    assert abs(change.mean()) <= loss / 6
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv", ".wmv"])

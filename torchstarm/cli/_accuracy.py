@@ -15,6 +15,8 @@ from torchstarm.cli._report import Report
 from torchstarm.recovery._imputation.holdout import hide
 
 ROUGH_TOL = 1e-2
+# A trial can take as long as the solve. Past this many entries it is run only on request.
+MOST_ENTRIES_UNASKED = 2**20
 
 
 def of_imputation(result: Any, data: Data) -> Report:
@@ -32,9 +34,15 @@ def of_imputation(result: Any, data: Data) -> Report:
 def of_trial(solve: Callable[[Tensor], Any], data: Data) -> Report:
     """Hide some values in the pattern of the real holes, and `solve` again."""
     Y, holes = data.Y, data.Y.isnan()
-    wanted = _items(holes & ~data.left_alone(), data)
-    weights = torch.stack([hide(~one, 0) if one.any() else one.float() for one in wanted])
-    weights = weights.reshape(Y.shape).masked_fill(holes, 0)
+    wanted = holes & ~data.left_alone()
+    # A hole that spans an axis, as of all colours, is imitated by one that does.
+    for axis in range(data.batch_dims + 2, Y.ndim):
+        if (wanted == (first := wanted.narrow(axis, 0, 1))).all():
+            wanted = first
+    weights = torch.stack(
+        [hide(~one, 0) if one.any() else one.float() for one in _items(wanted, data)]
+    )
+    weights = weights.reshape(wanted.shape).expand(Y.shape).masked_fill(holes, 0)
     hidden = weights > 0
     if not hidden.any() or _items(hidden | holes, data).flatten(1).all(1).any():
         return {}

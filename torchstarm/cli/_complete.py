@@ -2,7 +2,9 @@
 
 from argparse import Namespace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
 
 import torchstarm as ts
 from torchstarm.cli import (
@@ -10,6 +12,7 @@ from torchstarm.cli import (
     _pictures,
     _reading,
     _report,
+    _series,
     _solving,
     _streamed,
     _tables,
@@ -17,6 +20,9 @@ from torchstarm.cli import (
 )
 from torchstarm.cli._data import Data
 from torchstarm.cli._report import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MODEL_OPTIONS = ("transform", "smooth", "noise")
 
@@ -38,15 +44,20 @@ def run(arguments: Namespace) -> Report:
 
     M = _reading.transform(arguments, data.Y, data.batch_dims)
     solve = _solver(arguments, data, M)
-    result, seconds = _solving.timed(solve, data.Y)
+    series = _series.labelled(data) if arguments.auto else None
+    if series is not None:  # its axes are about to change, but not their names
+        solve = partial(solve, leave_unobserved=_series.left_along(data))
+    result, seconds = _solving.timed(solve, data.Y if series is None else series)
     if not job.is_first:
         return {}
 
-    interval = dict(zip(ends, result.interval(arguments.interval), strict=True)) if ends else {}
-    outputs.save(output=result.X, **interval)
+    answers = [result.X, *(result.interval(arguments.interval) if ends else ())]
+    if series is not None:
+        answers = [_series.unfolded(result, X) for X in answers]
+    outputs.save(**dict(zip(("output", *ends), answers, strict=True)))
     if outputs.wants_plot:
-        outputs.save_plot(_picture(data, result, M))
-    found = _findings(arguments, data, result, solve)
+        outputs.save_plot(_picture(data, answers[0], result, M))
+    found = _findings(arguments, data, result, solve) if series is None else _series.report(result)
     return {
         **data.report(),
         "observed": observed,
@@ -82,14 +93,17 @@ def _findings(arguments: Namespace, data: Data, result: Any, solve: partial[Any]
         return found | _accuracy.of_imputation(result, data)
     found = _report.certificate(result)
     is_hurried = arguments.time_limit is not None or arguments.max_iter is not None
-    if not arguments.estimate or is_hurried or arguments.job.group is not None:
+    if not arguments.estimate or arguments.job.group is not None or not data.Y.isnan().any():
         return found
+    is_large = data.Y.numel() > _accuracy.MOST_ENTRIES_UNASKED
+    if arguments.estimate != "always" and (is_hurried or is_large):
+        return found | {"expected_error": "not estimated; --estimate does so, by a second solve"}
     rough = partial(solve, tol=max(arguments.tol or 0, _accuracy.ROUGH_TOL))
     return found | _accuracy.of_trial(rough, data)
 
 
-def _picture(data: Data, result: Any, M: Any) -> Any:
-    X = data.as_slices(result.X)
+def _picture(data: Data, X: Tensor, result: Any, M: Any) -> "Figure":
+    X = data.as_slices(X)
     charts = [partial(ts.plot.singular_values, X.nan_to_num(), _pictures.for_slices(M))]
     if hasattr(result, "history"):
         charts.append(partial(ts.plot.convergence, result))

@@ -22,6 +22,15 @@ def no_data(page: Any) -> Decimal | None:
     return parse_code(str(page.tags.valueof(NO_DATA_TAG)))
 
 
+def mask_of(series: Any) -> int | None:
+    """The number of the series that says which pixels of this one are valid, if there is one."""
+    size = series.keyframe.imagelength, series.keyframe.imagewidth
+    for number, other in enumerate(series.parent.series):
+        if other.keyframe.is_mask and other is not series and other.shape == size:
+            return number
+    return None
+
+
 def metadata(page: Any) -> ElementTree.Element:
     """Its items; none if it is absent or no XML."""
     try:

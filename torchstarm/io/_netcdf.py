@@ -40,6 +40,22 @@ def open_netcdf(path: Path) -> Variables:
     return variables
 
 
+def times_of(path: Path, key: str, dim: str) -> Any:
+    """Dates with the spacing of a variable's times, in any calendar; None if it has no times."""
+    xarray = require("xarray", path)
+    with _groups(path) as groups, warnings.catch_warnings(action="ignore"):
+        dataset = next(
+            one for group, one in groups.items() if any(key_of(group, name) == key for name in one)
+        )
+        try:
+            times = xarray.decode_cf(dataset[dim].coords.to_dataset()).indexes[dim]
+            if isinstance(times, xarray.CFTimeIndex):  # 30 February is no date
+                times = np.datetime64("2001-01-01", "us") + (times - times[0])
+        except (KeyError, ValueError, OverflowError):
+            return None
+    return times if times.dtype.kind == "M" and times.is_unique and not times.hasnans else None
+
+
 def key_of(group: str, name: str) -> str:
     return f"{group}/{name}".strip("/").replace("/", ".")
 

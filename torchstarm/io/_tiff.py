@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,15 @@ def open_tiff(path: Path) -> Variables:
         # GDAL calls any fourth band of bytes opacity. A no-data value shows that it is not.
         if _has_opacity(series) and NO_DATA_TAG in series.keyframe.tags:
             return replace(variable, whole=in_channels(series, numbers, _shape(series)[-1]))
+        if (mask := _geotiff.mask_of(series)) is not None and variable.whole is None:
+            whole = replace(variable, read=functools.partial(masked, variable.read, mask))
+            return replace(variable, whole=whole)
         return variable
+
+    def masked(read_values: Callable[[], np.ndarray], mask: int) -> np.ndarray:
+        values, valid = read_values(), read([mask], 1)
+        missing = (valid == 0).reshape(*values.shape[:2], *[1] * (values.ndim - 2))
+        return np.ma.masked_array(values, np.broadcast_to(missing, values.shape))
 
     with _logged_errors_raised(), tifffile.TiffFile(path) as tiff:
         # A preview must not be taken for the picture.

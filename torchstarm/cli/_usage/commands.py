@@ -49,11 +49,14 @@ def complete(parser: ArgumentParser) -> None:
         "--noise", type=float, metavar="SIGMA", help="standard deviation of the noise in IN"
     )
     parser.add_argument(
-        "--no-estimate",
-        dest="estimate",
-        action="store_false",
-        help="skip the second, rough solve that estimates the error of the fill",
+        "--estimate",
+        action="store_const",
+        const="always",
+        default="if small",
+        help="estimate the error of the fill by a second solve (default: up to a million values; "
+        "--auto needs none)",
     )
+    parser.add_argument("--no-estimate", dest="estimate", action="store_false", help="never do so")
     options.add_solver(parser, tol="1e-3")
     options.add_memory(parser)
 
