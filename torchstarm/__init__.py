@@ -8,7 +8,18 @@ from typing import TYPE_CHECKING, Any
 from torchstarm import _moved  # noqa: F401  (first, so that it sees every import)
 
 if TYPE_CHECKING:
-    from torchstarm import datasets, io, linalg, nn, plot, sdp, sos, symmetry, transforms
+    from torchstarm import (
+        datasets,
+        estimators,
+        io,
+        linalg,
+        nn,
+        plot,
+        sdp,
+        sos,
+        symmetry,
+        transforms,
+    )
     from torchstarm._iterative.status import ConvergenceWarning, Status
     from torchstarm.algebra import (
         adjoint,
@@ -37,6 +48,7 @@ __all__ = [
     "complete",
     "datasets",
     "diag_embed",
+    "estimators",
     "eye",
     "facewise",
     "impute",
