@@ -10,6 +10,8 @@ from torchstarm.sos._expressions import Variables
 from torchstarm.sos._problem import Problem
 from torchstarm.sos._prover import Prover
 from torchstarm.sos._results import Decomposition, LowerBound
+from torchstarm.sos._sets.problem import Constraints, Region, SetProblem
+from torchstarm.sos._sets.prover import SetProver
 from torchstarm.sos._solver import Solver
 from torchstarm.symmetry import Representation
 from torchstarm.transforms._transform import TransformLike
@@ -71,6 +73,9 @@ def lower_bound(
     variables: Variables,
     M: TransformLike,
     *,
+    nonnegative: Constraints = (),
+    zero: Constraints = (),
+    degree: int | None = None,
     monomials: Iterable[sympy.Expr] | None = None,
     symmetry: Representation | None = None,
     tol: float = 1e-7,
@@ -80,19 +85,52 @@ def lower_bound(
     warm_start: LowerBound | None = None,
     progress: bool | None = None,
 ) -> LowerBound:
-    """The largest γ for which f − γ is M-SOS, a lower bound on f. Arguments are as for `decompose`.
+    """A lower bound on f where every gᵢ ≥ 0 and hⱼ = 0, by the relaxation of Lasserre (2001).
 
-    `value` is −inf, with a certificate, if there is no such γ, and NaN if the solve is undecided.
+    It is the largest γ with f − γ = σ₀ + Σ σᵢ·gᵢ + Σ λⱼ·hⱼ, for M-SOS σ and polynomials λ. With no
+    constraints, that is the largest γ for which f − γ is M-SOS.
+
+    `value` is −inf if there is no such γ and +inf if the set is empty, each with its proof. The
+    arguments that are not listed are as for `decompose`.
+
+    Args:
+        nonnegative: the polynomials gᵢ.
+        zero: the polynomials hⱼ.
+        degree: the highest degree of any term on the right. By default the least even number that
+            covers f and the constraints. A higher one can raise the bound.
+        monomials: ξ of σ₀. Each σᵢ takes those of them that `degree` leaves room for.
 
     Examples:
-        >>> from sympy.abc import x
+        >>> from sympy.abc import x, y
         >>> round(ts.sos.lower_bound(x**4 - 2 * x**2 + 3, [x], [[1]]).value, 5)
         2.0
+        >>> result = ts.sos.lower_bound(x + y, [x, y], [[1]], nonnegative=[1 - x**2 - y**2])
+        >>> round(result.value, 5), result.minimisers.round(decimals=5).tolist()
+        (-1.41421, [[-0.70711, -0.70711]])
     """
+    options = max_iter, time_limit, warm_start, progress
     with wide.arithmetic():
-        problem = Problem(f, variables, M, monomials, symmetry, tol, free_constant=True)
-        solver = Solver(problem, method, max_iter, time_limit, warm_start, progress)
-        value, verdict = Prover(problem, solver).bound()
-    return LowerBound(
-        value=value, monomials=problem.monomials, _solution=solver.last, **verdict._asdict()
-    )
+        region = Region.of(variables, nonnegative, zero)
+        if region.constraints:
+            over_set = SetProblem(f, region, degree, M, monomials, symmetry, tol)
+            # A proof needs blocks inside the cone, where only this method ends, if not polished.
+            method = "interior_point" if method == "auto" else method
+            # Eliminating equalities leaves a symmetry in the span of the equations only.
+            reduce = True if region.zero else "auto"
+            solver = Solver(over_set, method, *options, polish=False, reduce=reduce)
+            return SetProver(over_set, solver).bound()
+        problem = Problem(
+            f, region.variables, M, monomials, symmetry, tol, free_constant=True, degree=degree
+        )
+        prover = Prover(problem, solver := Solver(problem, method, *options))
+        value, verdict = prover.bound()
+        is_bound = verdict.squares is not None
+        return LowerBound(
+            value=value,
+            monomials=problem.monomials,
+            multipliers=[] if is_bound else None,
+            decompositions=[] if is_bound else None,
+            minimisers=problem.from_points(prover.minimisers(value)),
+            _solution=solver.last,
+            **verdict._asdict(),
+        )

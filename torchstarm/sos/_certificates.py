@@ -8,6 +8,7 @@ import scipy.linalg
 from torchstarm.sos import _wide_arithmetic as wide
 from torchstarm.sos._expressions import as_monomial
 from torchstarm.sos._framed_problem import FramedProblem
+from torchstarm.sos._frames import Frame
 from torchstarm.sos._polynomials import Polynomial, Terms, monomial_values, times
 from torchstarm.sos._problem import Problem
 from torchstarm.sos._results import Certificate
@@ -41,11 +42,13 @@ def from_dual(framed: FramedProblem, y: np.ndarray) -> Certificate | None:
         return None
     if (in_frame := _extended(framed, y, slack=2 * max(-lowest, problem.tol / 2))) is None:
         return None
-    values = {
-        exponents: _apply(in_frame, dict(framed.frame.expansion(exponents)))
-        for exponents in problem.products.exponents
-    }
-    return _certificate(problem, framed.f, values)
+    return from_frame(problem, framed.f, framed.frame, in_frame)
+
+
+def from_frame(problem: Problem, f: Polynomial, frame: Frame, y: Terms) -> Certificate | None:
+    """The functional with these values on the monomials of u."""
+    values = {e: _apply(y, dict(frame.expansion(e))) for e in problem.products.exponents}
+    return _certificate(problem, f, values)
 
 
 @np.errstate(all="ignore")
@@ -82,8 +85,9 @@ def _certificate(problem: Problem, f: Polynomial, values: Terms) -> Certificate 
         return None
 
     n3, labels, rows = problem.n3, problem.labels, problem.unit_rows.astype(float)
-    n = len(problem.basis) // n3
-    matrix = rounded[problem.products.pairs].reshape(n, n3, n, n3)
+    n = problem.tubes(problem.basis)
+    matrix = np.pad(rounded[problem.products.pairs], (0, n * n3 - len(problem.basis)))
+    matrix = matrix.reshape(n, n3, n, n3)
     slices = np.einsum("kp,ipjq,kq->kij", rows, matrix, rows, optimize=True)
     averaged = np.stack([slices[labels == label].mean(0) for label in labels])
     moments = problem.from_slices((problem.matrix**2).sum(1)[:, None, None] * averaged)

@@ -73,10 +73,10 @@ def as_variables(variables: Any) -> tuple[sympy.Symbol, ...]:
     return symbols
 
 
-def as_polynomial(f: Any, variables: Sequence[sympy.Symbol]) -> Polynomial:
-    terms = as_terms(f, variables)
+def as_polynomial(f: Any, variables: Sequence[sympy.Symbol], name: str = "f") -> Polynomial:
+    terms = as_terms(f, variables, name)
     errors = [{exponents: wide.ROUNDING * c} for exponents, c in terms.items()]
-    for share, part in _rounded_parts(_as_expression(f, "f")):
+    for share, part in _rounded_parts(_as_expression(f, name)):
         try:
             errors.append({e: share * c for e, c in as_terms(part, variables).items()})
         except ValueError:  # only the whole is a polynomial, as in (x² + 0.1·x)/x

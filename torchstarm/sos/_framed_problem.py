@@ -4,7 +4,7 @@ Being M-SOS depends on the variables when n3 > 1. So a frame never replaces ξ b
 only picks a well-conditioned basis for the polynomials that each transformed slice of Ξ spans.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -75,9 +75,9 @@ def framings(
             _, rounding, support = Frame(centre).measure(f)
             squares = [times(m, m) for m in problem.basis]
             radii = balanced_radii(support, _floors(problem, rounding), squares, f.dimension)
-            if problem.n3 == 1 or not _is_mild(Frame(centre, radii), f.degree):
+            if problem.n3 == 1 or not is_mild(Frame(centre, radii), f.degree):
                 frame = Frame(centre, radii)
-        span = _span(problem, frame, movable)
+        span = span_of(problem, problem.basis, frame, problem.products.exponents)
         if span is not None and attempt == 0 and problem.n3 == 1:
             span = _pruned(span, {*support, f.constant} if free_constant else set(support))
         if span is not None and (key := (*frame.centre, *frame.radii, span.dropped)) not in seen:
@@ -85,7 +85,7 @@ def framings(
             yield FramedProblem(problem, f, frame, span)
 
 
-def _is_mild(frame: Frame, degree: int) -> bool:
+def is_mild(frame: Frame, degree: int) -> bool:
     stretches = [np.abs(each.centre) + each.radii for each in (frame, frame.inverse())]
     return bool(np.max(stretches) ** degree <= _MILD)
 
@@ -95,24 +95,29 @@ def _floors(problem: Problem, rounding: Terms) -> Terms:
     return {exponents: 100 * c / Decimal(problem.tol) for exponents, c in rounding.items()}
 
 
-def _span(problem: Problem, frame: Frame, movable: np.ndarray) -> Span | None:
-    """None if the equations would be too large."""
-    basis, n3 = problem.basis, problem.n3
-    n = len(basis) // n3
+def span_of(
+    problem: Problem, basis: list[Exponents], frame: Frame, matched: Iterable[Exponents] = ()
+) -> Span | None:
+    """None if the equations for the `matched` monomials would be too large.
+
+    Zeros fill the last tube, if the basis does not.
+    """
+    n3, n = problem.n3, problem.tubes(basis)
     if n3 == 1:
-        keeps_monomials = (movable | (frame.centre == 0)).all()
+        keeps_monomials = (np.array(shiftable(basis)) | (frame.centre == 0)).all()
     else:
         keeps_monomials = not frame.centre.any() and (frame.radii == 1).all()
     if keeps_monomials:
         slices = wide.zeros(n3, n, n, n3)
         slices[:, range(n), range(n)] = problem.unit_rows[:, None]
-        return Span(basis, slices.reshape(n3, n, -1), [], wide.ONE)
+        return Span(basis, slices.reshape(n3, n, -1)[..., : len(basis)], [], wide.ONE)
 
     expansions = [dict(frame.expansion(exponents)) for exponents in basis]
     monomials = list(dict.fromkeys(e for expansion in expansions for e in expansion))
-    coefficients = {e for old in problem.products.exponents for e, _ in frame.expansion(old)}
+    coefficients = {e for old in matched for e, _ in frame.expansion(old)}
     if len(coefficients) > MAX_COEFFICIENTS or n3 * (n * len(monomials)) ** 2 > _MAX_DENSE:
         return None
+    expansions += [{}] * (n * n3 - len(basis))
     tubes = np.array([[terms.get(e, wide.ZERO) for e in monomials] for terms in expansions])
     tubes = tubes.reshape(n, n3, -1)
     slices, bounds = problem.unit_rows @ tubes, np.abs(problem.unit_rows) @ np.abs(tubes)
@@ -123,6 +128,9 @@ def _span(problem: Problem, frame: Frame, movable: np.ndarray) -> Span | None:
         tied = problem.labels == label
         orthonormal: list[np.ndarray] = []
         for row, bound in zip(slices[:, tied], bounds[:, tied], strict=True):
+            if not bound.any():
+                orthonormal.append(row.ravel())
+                continue
             rest = wide.orthogonal_part(row.ravel(), orthonormal)
             if (length := wide.norm(rest)) <= wide.ROUNDING.sqrt() * wide.norm(bound.ravel()):
                 return None

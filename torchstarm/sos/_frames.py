@@ -90,14 +90,15 @@ def can_shift(support: Iterable[Exponents]) -> bool:
     return sum(math.prod(power + 1 for power in e) for e in support) <= _MAX_EXPANSION
 
 
-def centroid(f: Polynomial) -> np.ndarray:
+def centroid(f: Polynomial, moving: int | None = None) -> np.ndarray:
     """The centre at which the terms below the leading ones are least. It moves as f does.
 
     In one variable it is the mean of the roots. A shift by t adds t·∇(degree d) to the terms of
     degree d − 1, so least squares gives t. Directions that this leaves open pass to degree d − 1.
+    Only the first `moving` variables are shifted, if that is given.
     """
     centre, terms = wide.zeros(f.dimension), f.terms
-    directions = list(wide.array(np.eye(f.dimension))) if can_shift(terms) else []
+    directions = list(wide.array(np.eye(f.dimension)[:moving])) if can_shift(terms) else []
     for degree in range(f.degree, 0, -1):
         leading = of_degree(terms, degree)
         if not (directions and leading):
@@ -117,7 +118,7 @@ def outer_radii(terms: Terms, count: int) -> np.ndarray:
     """Radii beyond which the terms of top degree decide the sign."""
     top = max(map(sum, terms), default=0)
     weights = [1 + 10 * len(terms) * (sum(exponents) == top) for exponents in terms]
-    return _envelope(terms, weights, terms, [], count)
+    return envelope(terms, weights, terms, [], count)
 
 
 def balanced_radii(terms: Terms, floors: Terms, capped: list[Exponents], count: int) -> np.ndarray:
@@ -129,10 +130,10 @@ def balanced_radii(terms: Terms, floors: Terms, capped: list[Exponents], count: 
             is small in u is small in x.
     """
     covered = floors | {e: max(abs(c), floors.get(e, wide.ZERO)) for e, c in terms.items()}
-    return _envelope(terms, [1] * len(terms), covered, [*covered, *capped], count)
+    return envelope(terms, [1] * len(terms), covered, [*covered, *capped], count)
 
 
-def _envelope(
+def envelope(
     terms: Terms, weights: list[int], covered: Terms, capped: list[Exponents], count: int
 ) -> np.ndarray:
     """The radii r of the lowest c·r^−μ above the `covered` coefficients, by a linear program."""

@@ -13,7 +13,7 @@ import numpy as np
 from torchstarm.sos import _wide_arithmetic as wide
 from torchstarm.sos._descent import Surface, Visit
 from torchstarm.sos._frames import Frame, can_shift, centroid, outer_radii
-from torchstarm.sos._polynomials import Evaluator, Polynomial, Terms, largest
+from torchstarm.sos._polynomials import Evaluator, Polynomial, Terms, largest, varying
 
 # How many descents start at random, how many wells are searched again, and how many far points.
 _STARTS, _ZOOMS, _PROBES = 64, 4, 6
@@ -69,15 +69,15 @@ class Minima:
         self._all_free = np.ones(f.dimension, dtype=bool)
 
         centre = centroid(f)
-        varying = _varying(Frame(centre).measure(f).significant)
-        self.frame = Frame(centre, outer_radii(varying, f.dimension))
+        moving = varying(Frame(centre).measure(f).significant)
+        self.frame = Frame(centre, outer_radii(moving, f.dimension))
         terms = self.frame.substitute(f.terms)
-        self.size = largest(_varying(terms)) or wide.ONE
+        self.size = largest(varying(terms)) or wide.ONE
         self.at_centre = terms.get(f.constant, wide.ZERO)
-        self._terms = {e: c / self.size for e, c in _varying(terms).items()}
+        self._terms = {e: c / self.size for e, c in varying(terms).items()}
         self._surface = self._rough = Surface(self._terms, f.dimension)
-        if len(varying) < len(self._terms):  # float64 would chase the terms that are only rounding
-            self._rough = Surface({e: self._terms[e] for e in varying}, f.dimension)
+        if len(moving) < len(self._terms):  # float64 would chase the terms that are only rounding
+            self._rough = Surface({e: self._terms[e] for e in moving}, f.dimension)
 
     @property
     def lowest(self) -> Point:
@@ -113,6 +113,16 @@ class Minima:
         near = self.frame.radii * Decimal("1e-5")
         if not any(p.is_bottom and (np.abs(p.x - x) < near).all() for p in self.points):
             self._descend(self.frame.from_user(x))
+
+    def is_isolated(self, x: np.ndarray) -> bool:
+        """Whether a minimum is curved all round, or draws back a descent from where it is not."""
+        u = self.frame.from_user(x)
+        if not self._is_flat(u):
+            return True
+        axes = np.linalg.eigh(self._surface.derivatives(u)[2].astype(float))[1]
+        start = u + wide.array(axes[:, 0] * _FLAT)
+        visit = self._surface.settle(start, self._all_free, self._rounding, self._is_done)
+        return bool(np.abs(visit.u - u).max() < _FLAT / 10)
 
     @np.errstate(all="ignore")
     def _rough_ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -187,7 +197,7 @@ class Minima:
             if well is None:
                 return
             seen.append(well)
-            terms = _varying(Frame(well).substitute(self._terms))
+            terms = varying(Frame(well).substitute(self._terms))
             surface = Surface(terms, self._f.dimension)
             with np.errstate(all="ignore"):
                 starts = self._starts(terms, smallest=1e-9)
@@ -201,23 +211,23 @@ class Minima:
         hessian = self._surface.derivatives(u)[2].astype(float)
         return bool(np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] < _FLAT)
 
-    def _descend(self, u: np.ndarray) -> Point:
-        def is_done(visit: Visit) -> bool:
-            return visit.decrement <= max(min(visit.rounding, _LEVEL), self._own_rounding(visit.u))
+    def _is_done(self, visit: Visit) -> bool:
+        return visit.decrement <= max(min(visit.rounding, _LEVEL), self._own_rounding(visit.u))
 
+    def _descend(self, u: np.ndarray) -> Point:
         def is_lost(visit: Visit) -> bool:
             """Far out, rounding makes wells of its own."""
             is_far = bool(self.points) and np.abs(visit.u).max() > 2 * _RIM
             return is_far and max(abs(visit.value - self._depth()), _SHARP) < visit.rounding
 
         def is_over(visit: Visit) -> bool:
-            return is_done(visit) or is_lost(visit)
+            return self._is_done(visit) or is_lost(visit)
 
         visit = self._surface.settle(u, self._all_free, self._rounding, is_over)
         if is_lost(visit):
             return self.lowest
         is_short = np.abs(visit.step).max() < Decimal("1e-8") * (1 + np.abs(visit.u).max())
-        return self._record(visit, is_short or is_done(visit))
+        return self._record(visit, is_short or self._is_done(visit))
 
     def _rounding(self, u: np.ndarray) -> Decimal:
         given = np.abs(self._errors(self.frame.to_user(u))).sum()
@@ -241,10 +251,6 @@ class Minima:
                 return point
         self.points.append(point)
         return point
-
-
-def _varying(terms: Terms) -> Terms:
-    return {exponents: c for exponents, c in terms.items() if any(exponents)}
 
 
 def _lowest(surface: Surface, ends: np.ndarray, least_size: float) -> np.ndarray:

@@ -62,7 +62,12 @@ def monomials(variables: Variables, degree: int) -> list[sympy.Expr]:
     """
     symbols = as_variables(variables)
     degree = check_count(degree, "degree", minimum=0)
-    return [as_monomial(e, symbols) for e in _graded([degree] * len(symbols), 0, degree)]
+    return [as_monomial(e, symbols) for e in up_to(degree, len(symbols))]
+
+
+def up_to(degree: int, count: int) -> list[Exponents]:
+    """All monomials in `count` variables, in the order of `monomials`."""
+    return list(_graded([degree] * count, 0, degree))
 
 
 def given_basis(entries: Any, variables: Sequence[sympy.Symbol]) -> list[Exponents]:

@@ -60,6 +60,10 @@ def of_degree(terms: Terms, degree: int) -> Terms:
     return {exponents: c for exponents, c in terms.items() if sum(exponents) == degree}
 
 
+def varying(terms: Terms) -> Terms:
+    return {exponents: c for exponents, c in terms.items() if any(exponents)}
+
+
 def largest(terms: Terms) -> Decimal:
     return max(map(abs, terms.values()), default=wide.ZERO)
 

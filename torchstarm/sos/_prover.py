@@ -9,8 +9,7 @@ import numpy as np
 import sympy
 from torch import Tensor
 
-from torchstarm._iterative.status import ConvergenceWarning, Status
-from torchstarm._warnings import warn
+from torchstarm._iterative.status import Status
 from torchstarm.sos import _certificates, _factors, _squares
 from torchstarm.sos import _wide_arithmetic as wide
 from torchstarm.sos._framed_problem import FramedProblem, framings
@@ -70,7 +69,7 @@ class Prover:
             lowest, gamma = self.minima.lowest, self._least_value()
             verdict = None if gamma is None else self._test(gamma)
             if gamma is not None and verdict and verdict.status == Status.optimal:
-                return Bound(_rounded_down(gamma, lowest.rounding), verdict)
+                return Bound(wide.rounded_down(gamma, lowest.rounding), verdict)
             bound = None if self._is_outdone(lowest) else self._largest_gamma(gamma)
             if not self._is_outdone(lowest):
                 break
@@ -79,6 +78,16 @@ class Prover:
         if bound is None or (is_open and bound.value == -math.inf):
             return Bound(math.nan, self._undecided())
         return bound
+
+    def minimisers(self, value: float) -> list[np.ndarray]:
+        """The minima at which f attains this bound, unless they form a curve or a surface."""
+        problem, lowest = self.problem, self.minima.lowest
+        allowed = self.tol * max(abs(lowest.value), problem.unit) + lowest.rounding
+        if not (math.isfinite(value) and lowest.value - Decimal(value) <= allowed):
+            return []
+        bottoms = [point for point in self.minima.points if point.is_bottom]
+        tied = [p.x for p in bottoms if p.value - p.rounding - p.slack <= lowest.ceiling]
+        return tied if all(map(self.minima.is_isolated, tied)) else []
 
     def _is_outdone(self, point: Point) -> bool:
         """Whether an SDP has since led to a lower point."""
@@ -128,7 +137,7 @@ class Prover:
 
         if self._has_no_gram(framed, target) and (no := refute(equations.refutation(target))):
             return no
-        identity = np.broadcast_to(np.eye(equations.shape[-1]), equations.shape)
+        identity = equations.identity()
         found = self.solver.largest_shift(equations, target, equations.coefficients(identity))
         y = equations.with_psd_moments(found.y)
         if found.t < -self.problem.tol / 10 and (no := refute(y)):
@@ -163,7 +172,9 @@ class Prover:
                 verdict = None
             if verdict:
                 is_finite = verdict.status == Status.optimal
-                return Bound(_rounded_down(gamma, wide.ZERO) if is_finite else -math.inf, verdict)
+                return Bound(
+                    wide.rounded_down(gamma, wide.ZERO) if is_finite else -math.inf, verdict
+                )
         return None
 
     def _framings(self, gamma: Decimal, free_constant: bool) -> Iterator[FramedProblem]:
@@ -228,11 +239,7 @@ class Prover:
             self.minima.descend_from(framed.frame.to_user(wide.array(u)))
 
     def _undecided(self, reason: str | None = None) -> Verdict:
-        status = Status.max_iter if self.solver.ran_out else Status.stalled
-        advice = "max_iter or time_limit" if self.solver.ran_out else "tol, or use fewer monomials"
-        reason = reason or f"neither a Gram tensor nor a certificate meets tol. Raise {advice}"
-        warn(f"The sum-of-squares problem is undecided ({status}): {reason}.", ConvergenceWarning)
-        return Verdict(status)
+        return Verdict(self.solver.give_up(reason))
 
 
 def _no(certificate: Certificate | None) -> Verdict | None:
@@ -241,10 +248,3 @@ def _no(certificate: Certificate | None) -> Verdict | None:
 
 def _lowered(coefficients: np.ndarray, shift: float) -> np.ndarray:
     return coefficients - shift * np.eye(1, len(coefficients))[0]
-
-
-def _rounded_down(gamma: Decimal, rounding: Decimal) -> float:
-    """The nearest float that is not above γ, save by `rounding`."""
-    nearest = 0.0 if abs(gamma) <= min(rounding, wide.ROUNDING.sqrt()) else float(gamma)
-    is_above = Decimal(nearest) > gamma + min(rounding, wide.ROUNDING.sqrt())
-    return math.nextafter(nearest, -math.inf) if is_above else nearest

@@ -56,6 +56,11 @@ class Answer:
     certificate: Certificate | None = None
     _solution: Any = None
 
+    @property
+    def reductions(self) -> tuple[str, ...]:
+        """The symmetry that the SDP behind the answer used, as `ts.sdp.solve` reports it."""
+        return () if self._solution is None else self._solution.reductions
+
     def _describe(self, verdict: str) -> str:
         counts = "" if self.squares is None else f", squares={len(self.squares)}"
         return f"{type(self).__name__}({verdict}, status={self.status!r}{counts})"
@@ -91,20 +96,37 @@ class Decomposition(Answer):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class LowerBound(Answer):
-    """The largest γ with f − γ M-SOS, with the evidence. Fields that do not apply are None.
+    """The largest γ with f − γ = σ₀ + Σ σᵢ·gᵢ + Σ λⱼ·hⱼ for M-SOS σ, with the evidence.
+
+    The gᵢ are `nonnegative` and the hⱼ `zero`. Without them f − γ is itself M-SOS. If their set is
+    empty, the evidence is for −1 in place of f − γ. Fields that do not apply are None.
 
     Attributes:
-        value: γ. It is −inf if there is none, and NaN if the solve is undecided.
-        status: `optimal`, `infeasible` if there is no γ, `max_iter` or `stalled` if undecided.
-        monomials: ξ.
-        gram: an M-PSD Gram tensor of f − γ, `(n, n, n3)`.
-        squares: the polynomials to be squared: f − γ is `sum(g**2 for g in squares)`.
+        value: γ. It is −inf if there is none, +inf if the set is empty, and NaN if the solve is
+            undecided. Over a set, an undecided solve keeps the best bound that it has proved.
+        status: `optimal`; `infeasible` if there is no γ; `unbounded` if the set is empty, so that
+            every γ is a bound; `max_iter` or `stalled` if undecided.
+        monomials: ξ, of σ₀.
+        gram: an M-PSD Gram tensor of σ₀, `(n, n, n3)`.
+        squares: the polynomials to be squared: σ₀ is `sum(g**2 for g in squares)`.
+        multipliers: a polynomial for each constraint: the σᵢ, and then the λⱼ.
+        decompositions: for each σᵢ, its own `monomials`, `gram` and `squares`.
+        minimisers: `(points, variables)`: isolated points of the set at which f attains γ, which
+            is then the minimum.
         residual: the largest error in a coefficient, relative to the largest coefficient, in the
             user's variables or the centred and scaled ones.
         certificate: the proof that there is no γ. It has L(1) = 0, so it refutes every f − γ.
     """
 
     value: float
+    multipliers: list[sympy.Expr] | None = None
+    decompositions: list[Decomposition] | None = None
+    minimisers: Tensor | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the set was proved to be empty."""
+        return self.status == Status.unbounded
 
     def __repr__(self) -> str:
-        return self._describe(f"value={self.value:.6g}")
+        return self._describe(f"value={self.value:.6g}" + self.is_empty * ", is_empty=True")

@@ -12,12 +12,14 @@ from torchstarm.sos._factors import Factors, Mark
 from torchstarm.sos._framed_problem import FramedProblem
 from torchstarm.sos._polynomials import (
     Evaluator,
+    Exponents,
     Polynomial,
     Terms,
     added,
     largest,
     monomial_values,
 )
+from torchstarm.sos._problem import Problem
 
 # A square is written to the first of these shares of its size that keeps its values at the marks.
 _SHARES = (Decimal("1e-13"), Decimal("1e-32"), wide.ROUNDING)
@@ -40,10 +42,7 @@ def in_user_variables(
         [back.substitute(terms) for terms in _polynomials(framed, z, factors.blocks[label])]
         for z, label in zip(framed.span.slices, problem.labels, strict=True)
     ]
-    rows = [
-        np.reshape([float(g.get(e, 0)) for g in squares for e in basis], (-1, len(basis)))
-        for squares in by_slice
-    ]
+    rows = coefficient_rows(by_slice, basis)
     everything, products = np.vstack(rows), problem.products
     matrix = everything.T @ everything
     found = np.bincount(products.pairs.ravel(), matrix.ravel(), len(products.exponents))
@@ -51,12 +50,28 @@ def in_user_variables(
     if not residual <= problem.tol:
         return None
 
-    shape = (-1, len(basis) // problem.n3, problem.n3)
-    units = problem.unit_rows.astype(float)
-    columns = [each.reshape(shape) @ unit for each, unit in zip(rows, units, strict=True)]
-    gram = problem.from_slices(np.stack([each.T @ each for each in columns]))
     squares = _written(framed, [g for squares in by_slice for g in squares], marks)
-    return Squares(gram, squares, max(float(residual), factors.residual))
+    return Squares(gram_tensor(problem, rows), squares, max(float(residual), factors.residual))
+
+
+def coefficient_rows(by_slice: list[list[Terms]], basis: list[Exponents]) -> list[np.ndarray]:
+    """For each slice, its polynomials over the basis in float64."""
+    return [
+        np.reshape([float(g.get(e, 0)) for g in squares for e in basis], (-1, len(basis)))
+        for squares in by_slice
+    ]
+
+
+def gram_tensor(problem: Problem, rows: list[np.ndarray]) -> Tensor:
+    """From `coefficient_rows`."""
+    n3, count, columns = problem.n3, rows[0].shape[1], []
+    # Where zeros fill the last tube, only a part of each row of M meets a monomial.
+    is_monomial = (np.arange(count + -count % n3) < count).reshape(-1, n3)
+    for each, unit in zip(rows, problem.unit_rows.astype(float), strict=True):
+        tubes = np.pad(each, ((0, 0), (0, -count % n3))).reshape(-1, *is_monomial.shape)
+        shares = is_monomial @ unit**2
+        columns.append(tubes @ unit / np.where(shares, shares, 1))
+    return problem.from_slices(np.stack([each.T @ each for each in columns]))
 
 
 def _polynomials(framed: FramedProblem, z: np.ndarray, block: np.ndarray) -> list[Terms]:

@@ -4,6 +4,7 @@ Near its minimum a polynomial is the small difference of large terms, which floa
 """
 
 import decimal
+import math
 from contextlib import AbstractContextManager
 from decimal import Decimal
 from typing import Any
@@ -77,3 +78,26 @@ def solve_definite(
     for place, ratios, value in reversed(eliminated):
         solution[place] = value - ratios @ solution
     return solution
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """B with B·Bᵀ = matrix, its longest columns first. None unless the matrix is PSD."""
+    matrix, factor = matrix.copy(), zeros(*matrix.shape)
+    for column in factor.T:
+        place = int(matrix.diagonal().argmax())
+        if matrix[place, place] <= 0:
+            break
+        used = np.flatnonzero(matrix[place])
+        column[used] = matrix[place, used] / matrix[place, place].sqrt()
+        for count, row in enumerate(used):
+            rest = used[count:]
+            matrix[rest, row] = matrix[row, rest] = matrix[row, rest] - column[row] * column[rest]
+        matrix[place] = matrix[:, place] = ZERO
+    return None if matrix.any() else factor
+
+
+def rounded_down(gamma: Decimal, rounding: Decimal = ZERO) -> float:
+    """The nearest float that is not above γ, save by `rounding`."""
+    nearest = 0.0 if abs(gamma) <= min(rounding, ROUNDING.sqrt()) else float(gamma)
+    is_above = Decimal(nearest) > gamma + min(rounding, ROUNDING.sqrt())
+    return math.nextafter(nearest, -math.inf) if is_above else nearest

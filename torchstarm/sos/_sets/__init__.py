@@ -1,0 +1,1 @@
+"""Lower bounds over a set that polynomials describe. `prover` lists the stages."""
