@@ -23,7 +23,7 @@ from benchmarks.sdplib import with_torchstarm
 
 TOLERANCE = 1e-6
 # Without symmetry, the two settings take turns for this many seconds, and at least so many rounds.
-_SECONDS, _ROUNDS = 4.0, 5
+_SECONDS, _ROUNDS = 6.0, 6
 _ASYMMETRIC = ("control1", "control2", "gpp100", "mcp250-1", "theta1", "theta2", "truss5")
 
 
@@ -102,7 +102,11 @@ def _overhead_rows(device: torch.device) -> Iterator[list[object]]:
     for name, solver in solvers.items():
         pairs: list[list[float]] = []
         while len(pairs) < _ROUNDS or np.sum(pairs) < _SECONDS:
-            pairs.append([timed(partial(solver, reduce=how), device)[0] for how in ("auto", False)])
+            turn = 1 if len(pairs) % 2 else -1  # each goes first as often as the other
+            times = [
+                timed(partial(solver, reduce=how), device)[0] for how in ("auto", False)[::turn]
+            ]
+            pairs.append(times[::turn])
         shares.append(median(ours / plain for ours, plain in pairs))
         yield [name, min(plain for _, plain in pairs), f"{shares[-1]:.3f}"]
     yield ["Geometric mean", "", f"{geometric_mean(shares):.3f}"]

@@ -158,6 +158,7 @@ def test_a_sign_symmetry_splits_a_block():
     assert_solves(result, problem)
 
 
+@pytest.mark.slow
 def test_a_larger_sign_symmetry_is_seen_unasked():
     weights = np.linspace(1, 2, 10)
     terms = {(k,) * 4: 1.0 for k in range(10)} | {(k, k): -w for k, w in enumerate(weights)}
@@ -299,6 +300,7 @@ def test_it_repeats_itself_and_leaves_the_generators_alone():
     assert np.array_equal(numpy_state, np.random.get_state()[1])
 
 
+@pytest.mark.slow
 def test_constraints_stay_orthogonal_so_that_no_gram_matrix_is_needed(monkeypatch):
     monkeypatch.setenv("TORCHSTARM_MEMORY_LIMIT", "0.02")
     problem = theta(shuffled(graphs.invariant(graphs.rotations(6), 36) > 0))
