@@ -41,8 +41,9 @@ test-minimums: $(OLDEST)/.installed
 		-W "ignore:Sparse invariant checks" -W "ignore:Sparse CSR tensor" \
 		-W "ignore:Converting A to a CSC" -W "ignore:Converting P to a CSC" \
 		-k "not admm and not completion_gradients_agree_between_back_ends" \
-		torchstarm tests/cli tests/io tests/kernels tests/labels tests/nn tests/pickles tests/sdp tests/sos \
-		tests/streaming tests/symmetry tests/test_datasets.py tests/test_install.py tests/test_plot.py
+		torchstarm tests/cli tests/estimators tests/io tests/kernels tests/labels tests/nn tests/pickles \
+		tests/sdp tests/sos tests/streaming tests/symmetry \
+		tests/test_datasets.py tests/test_install.py tests/test_plot.py
 
 lint: .venv/.with-dev
 	$(BIN)/ruff check .
