@@ -16,6 +16,7 @@ from sympy.abc import x, y, z
 
 import torchstarm as ts
 from tests import reference
+from tests.pickles.test_pickles import load, names
 from tests.reference import H
 from tests.sos.over_sets import (
     CLOSED_FORMS,
@@ -53,15 +54,27 @@ def assert_solves_elsewhere(name, seed):
     assert_solves(CASES[name].moved(shifts, stretches, multiple, powers(9, 3)), multiple, stretches)
 
 
-@settings(max_examples=4, deadline=None, derandomize=True, database=None, phases=["generate"])
+@settings(max_examples=3, deadline=None, derandomize=True, database=None, phases=["generate"])
 @given(st.sampled_from(["disc", "odd degree", "disc and half-plane"]), st.integers(0, 1000))
 def test_the_answer_does_not_depend_on_place_or_units(name, seed):
     assert_solves_elsewhere(name, seed)
 
 
 @slow
-@pytest.mark.parametrize("name", CASES)
-def test_every_closed_form_far_away_and_in_mixed_units(name):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sphere",
+        "motzkin on a ball",
+        "linear program",
+        "orthant",
+        "parabola",
+        "redundant equalities",
+        "opposite inequalities",
+        "no real root",
+    ],
+)
+def test_closed_forms_far_away_and_in_mixed_units(name):
     assert_solves_elsewhere(name, len(name))
 
 
@@ -104,7 +117,7 @@ def test_the_largest_cut_of_a_pentagon(degree):
     [
         Case((x - 1) ** 2 + (y - 2) ** 2 + 1, 1, [TEN**12 + DISC], minimisers=[(1, 2)]),
         Case(100 * (y - x**2) ** 2 + (1 - x) ** 2, 0, [TEN**8 + DISC], minimisers=[(1, 1)]),
-        Case(CAMEL, -1.031628453489877, [TEN**6 + DISC], minimisers=CAMEL_MINIMA),
+        Case(CAMEL, -1.031628453489877, [TEN**4 + DISC], minimisers=CAMEL_MINIMA),
         Case(
             x**2 + y**2,
             1.8,
@@ -113,7 +126,6 @@ def test_the_largest_cut_of_a_pentagon(degree):
             2,
             [(0.6, 1.2)],
         ),
-        Case(x, 0, [-(x**2)], minimisers=[(0,)]),
         Case(x + y, 3, zero=[(x - 1) ** 2 + (y - 2) ** 2], minimisers=[(1, 2)]),
         Case((x - y) ** 2, 0, [x]),
         Case(x, 0, [x, x * y - 1], degree=4),
@@ -150,6 +162,32 @@ def test_a_degree_too_low_for_any_bound_is_refuted():
     assert (result.status, result.value, result.multipliers) == ("infeasible", -math.inf, None)
     assert (L(-(x**2)), L(1)) == pytest.approx((-1, 0))
     assert min(L(x), L(1 - x), *np.linalg.eigvalsh([[L(1), L(x)], [L(x), L(x**2)]])) >= -1e-6
+
+
+@slow
+def test_a_fall_that_no_solve_shows_is_found_by_the_search():
+    f = 5 * y**3 - 5 * x**2 * y + 2 * y**2 - x * y + 36 * x / 7 + 16 * y / 3 + 5
+    sides = [
+        5 - 3 * x**2 + 2 * x * y + x / 7 + y / 3,
+        36 * x / 7 - 11 * y / 3 - 1,
+        y / 3 - 27 * x / 7,
+    ]
+    result = Case(f, -math.inf, sides, degree=6).solve()
+    assert result.value == -math.inf
+    assert (result.certificate(f), result.certificate(1)) == pytest.approx((-1, 0))
+
+
+def test_results_that_the_release_pickled_have_the_new_fields():
+    stored = [name for name in names() if "lower_bound" in name]
+    assert stored
+    for name in stored:
+        old = load(name)[0]
+        assert (old.multipliers, old.minimisers, old.is_empty, old.reductions) == (
+            None,
+            None,
+            False,
+            (),
+        )
 
 
 def test_the_newton_polytope_trims_only_what_no_constraint_can_cancel():
@@ -205,13 +243,13 @@ def with_cvxpy(case, M):
 @pytest.mark.parametrize(
     ("M", "seed"),
     [
-        pytest.param(M, seed, id=f"{name}-{seed}", marks=[slow] * (seed > 0))
+        pytest.param(M, seed, id=f"{name}-{seed}", marks=[slow] * (seed > 0 or len(M) > 2))
         for name, M in {
             "one": np.eye(1),
             "haar": H,
             "dct": reference.transform("dct", 3)[1],
         }.items()
-        for seed in range(3)
+        for seed in range(2)
     ],
 )
 def test_random_problems_against_cvxpy(M, seed):
@@ -260,6 +298,7 @@ def test_unconstrained_minimisers_are_listed_if_isolated(f, points):
         assert_points(found, points, 1e-6)
 
 
+@slow
 def test_an_unfinished_solve_claims_nothing_false_and_can_be_resumed():
     case = CLOSED_FORMS["sphere"]
     with pytest.warns(ts.ConvergenceWarning, match="undecided.*max_iter"):

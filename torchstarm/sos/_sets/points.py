@@ -18,6 +18,9 @@ from torchstarm.sos._sets.relaxation import Levelled
 
 # A point is in the set if Newton's method puts each constraint within this distance.
 _NEAR, _NEWTON_STEPS = Decimal("1e-24"), 120
+# A descent that runs away is pulled back to the first distance. Beyond the second, even wide
+# arithmetic might take a point for one of the set.
+_RUNAWAY, _HORIZON = 1e6, Decimal("1e30")
 # The search starts so many descents in a frame of each size, relative to the set's.
 _STARTS = {1: 16, 30: 6, 10**4: 4, 10**8: 4, 10**16: 2}
 
@@ -66,7 +69,9 @@ class Landscape:
             end = scipy.optimize.minimize(
                 x0=u, method="SLSQP", constraints=constraints, options=options, **part(0)
             ).x
-        return self.nearest(wide.array(end)) if np.isfinite(end).all() else None
+        if not np.isfinite(end).all():
+            return None
+        return self.nearest(wide.array(end / max(1, np.abs(end).max() / _RUNAWAY)))
 
     def nearest(self, u: np.ndarray) -> Member | None:
         """A point of the set near a wide one, by Gauss–Newton steps on what it violates."""
@@ -88,7 +93,8 @@ class Landscape:
             )
         else:
             return None
-        if (violations > _NEAR * slopes + self._rounding(np.abs(u))).any():
+        is_outside = (violations > _NEAR * slopes + self._rounding(np.abs(u))).any()
+        if is_outside or np.abs(u).max() > _HORIZON:
             return None
         value, *errors = self._f(x := self.frame.to_user(u))
         return Member(x, value, sum(map(abs, errors)))

@@ -17,6 +17,7 @@ from torchstarm.sos._results import Certificate, LowerBound
 from torchstarm.sos._sets import frames
 from torchstarm.sos._sets.attempts import Attempt, largest_gamma, minus_one
 from torchstarm.sos._sets.evidence import evidence, residual
+from torchstarm.sos._sets.moments import Moments
 from torchstarm.sos._sets.points import Member, search
 from torchstarm.sos._sets.problem import SetProblem
 from torchstarm.sos._sets.relaxation import relaxation_of
@@ -53,6 +54,8 @@ class SetProver:
                     if attempt.gap <= self._allowance(attempt.gamma):
                         return self._report(attempt, Status.optimal)
                     bounds.append(attempt)
+                    if self._is_final(attempt):
+                        break
             has_dual = any(each.gap < each.relaxation.f.size / 1000 for each in bounds)
             if not (self._found or has_dual) and (empty := self._emptiness(frame)):
                 return empty
@@ -90,8 +93,7 @@ class SetProver:
                 last = self._attempts[-1] if self._attempts else None
                 if not (last and last.moments and last.relaxation.frame is frame):
                     break
-                wanted, (mean, spread) = self._wanted_size(last), last.moments.mean_and_spread()
-                frame = frames.around_points(self.problem.f, frame, mean, spread, wanted)
+                frame = self._closer(last, last.moments)
 
     def _starting_frames(self) -> Iterator[Frame]:
         yield self.home
@@ -103,11 +105,31 @@ class SetProver:
             yield frames.around_points(self.problem.f, self.home, middle, spread, scale)
         yield Frame(0 * self.home.centre)
 
-    def _wanted_size(self, attempt: Attempt) -> Decimal:
-        """That of f's terms at which an answer as accurate as this one would do."""
+    def _closer(self, attempt: Attempt, moments: Moments) -> Frame:
+        """The frame in which an answer as accurate as this one would do."""
         allowed = self._allowance(max(abs(attempt.gamma) - attempt.gap, wide.ZERO))
-        share = allowed / attempt.gap / 100 if attempt.gap else wide.ONE
-        return attempt.relaxation.f.size * max(share, self.tol)
+        share = max(allowed / attempt.gap / 100 if attempt.gap else wide.ONE, self.tol)
+        frame, wanted = attempt.relaxation.frame, share * attempt.relaxation.f.size
+        return frames.around_points(self.problem.f, frame, *moments.mean_and_spread(), wanted)
+
+    def _is_final(self, bound: Attempt) -> bool:
+        """Whether it is good enough, and the minimisers lie too far apart for a closer look."""
+        if bound.moments is None:
+            return False
+        size = largest(varying(self._closer(bound, bound.moments).substitute(self.problem.f.terms)))
+        return size > bound.relaxation.f.size / 100 and self._is_resolved(bound)
+
+    def _is_resolved(self, bound: Attempt) -> bool:
+        """To tol of γ, or of f's terms if γ is zero beside those."""
+        size, lowest = bound.relaxation.f.size, self._members()[:1]
+        least = min(map(abs, self.problem.f.terms.values()), default=wide.ONE)
+        scale = max(abs(bound.gamma), min(size, max(wide.ONE, least)))
+        if any(abs(member.value) <= self.tol * self.unit + member.rounding for member in lowest):
+            scale = max(scale, size / 100)
+        return self._gap(bound) <= 10 * self.tol * scale
+
+    def _gap(self, bound: Attempt) -> Decimal:
+        return min([bound.gap, *(abs(m.value - bound.gamma) for m in self._members()[:1])])
 
     def _holds(self, attempt: Attempt) -> bool:
         """An identity that is not exact must meet tol, and no point of the set may refute it."""
@@ -134,20 +156,15 @@ class SetProver:
         if not (members := self._members()):
             return None
         start = min(members, key=lambda member: np.abs(self.home.from_user(member.x)).max())
-        if members[0].value + members[0].rounding > start.value - _ABYSS * self.size:
-            return None
-        return _certificates.from_fall(self.problem, start.x, members[0].x)
+        deep = [m for m in members if m.value + m.rounding < start.value - _ABYSS * self.size]
+        # The nearest, since the moments of the others may overflow.
+        return _certificates.from_fall(self.problem, start.x, deep[-1].x) if deep else None
 
     def _best(self, bounds: list[Attempt]) -> LowerBound:
-        """No frame resolved γ to tol of itself, which will do if it is zero beside f's terms."""
-        best, lowest = max(bounds, key=lambda bound: bound.gamma), self._members()[:1]
-        gap = min([best.gap, *(abs(member.value - best.gamma) for member in lowest)])
-        size = best.relaxation.f.size
-        least = min(map(abs, self.problem.f.terms.values()), default=wide.ONE)
-        scale = max(abs(best.gamma), min(size, max(wide.ONE, least)))
-        if any(abs(member.value) <= self.tol * self.unit + member.rounding for member in lowest):
-            scale = max(scale, size / 100)
-        if gap <= 10 * self.tol * scale:
+        """Of bounds that no frame resolved to tol of themselves."""
+        best = max(bounds, key=lambda bound: bound.gamma)
+        gap = self._gap(best)
+        if self._is_resolved(best):
             return self._report(best._replace(gap=gap), Status.optimal)
         reason = (
             f"{float(best.gamma):.9g} is a lower bound, but the largest at this degree may be "
