@@ -79,7 +79,7 @@ def test_closed_forms_far_away_and_in_mixed_units(name):
 
 
 def test_three_minimisers_of_a_concave_quadratic():
-    """Example 5 of Lasserre (2001)."""
+    """The example of section 2.3 in Henrion and Lasserre (2005)."""
     sides = [1 - (x - 1) ** 2, 1 - (x - y) ** 2, 1 - (y - 3) ** 2]
     assert_solves(Case(sum(sides) - 3, -3, sides, degree=2))
     assert_solves(Case(sum(sides) - 3, -2, sides, degree=4, minimisers=[(1, 2), (2, 2), (2, 3)]))
