@@ -115,9 +115,8 @@ def lower_bound(
             over_set = SetProblem(f, region, degree, M, monomials, symmetry, tol)
             # A proof needs blocks inside the cone, where only this method ends, if not polished.
             method = "interior_point" if method == "auto" else method
-            # Eliminating equalities leaves a symmetry in the span of the equations only.
-            reduce = True if region.zero else "auto"
-            solver = Solver(over_set, method, *options, polish=False, reduce=reduce)
+            # The solver's quick screen misses the signs of small blocks, and what equalities hide.
+            solver = Solver(over_set, method, *options, polish=False, reduce=True)
             return SetProver(over_set, solver).bound()
         problem = Problem(
             f, region.variables, M, monomials, symmetry, tol, free_constant=True, degree=degree
