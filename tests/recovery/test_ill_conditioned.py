@@ -10,7 +10,8 @@ from tests import reference
 from tests.recovery import problems
 from tests.recovery.problems import MASKS, MODELS, assert_certified, matrix_of, problem, solve
 from tests.reference import assert_close
-from torchstarm.recovery import _splittings
+from torchstarm.kernels import threads
+from torchstarm.recovery import _pipeline, _splittings
 
 # A tenth of the default. Without preconditioning, these take several times as many.
 BUDGET = 1000
@@ -155,3 +156,30 @@ def test_a_mask_of_tubes_needs_no_matrix_per_tube(device, monkeypatch):
     monkeypatch.setattr(_splittings, "_OBLIQUE_BYTES", 0)
     (Y, mask), M = problem("tubes", (7, 6, 4), device=device), matrix_of("oblique", 1e4, 4)
     assert_certified("noise", *solve("noise", Y, mask, M, max_iter=200), Y, mask, M, 1e-3)
+
+
+@slow
+@pytest.mark.parametrize("model", ["noise", "robust"])
+def test_gradients_are_within_one_percent_at_the_default_tolerance(model, device):
+    Y = ts.datasets.generated_scene(8, 7, 5).to(device, torch.float64)
+    mask, probe = problem("entries", Y.shape, device=device)[::-1]
+    M = torch.tensor(30 * matrix_of("oblique", 1000, 5, seed=1), device=device)
+    options = {"noise": 0.01} if model == "noise" else {}
+
+    def gradients(**tol):
+        leaves = Y.clone().requires_grad_(), M.clone().requires_grad_()
+        X = solve(model, leaves[0], mask, leaves[1], **options, **tol)[0]
+        return torch.autograd.grad((X * probe).sum(), leaves)
+
+    for usual, tight in zip(gradients(), gradients(tol=1e-9), strict=True):
+        assert problems.relative_error(usual, tight) < 0.01
+
+
+def test_a_batch_too_large_for_its_matrices_is_preconditioned_in_shares(device, monkeypatch):
+    monkeypatch.setattr(_splittings, "_OBLIQUE_BYTES", 7 * 6 * 4 * 4 * 8)
+    monkeypatch.setattr(_pipeline, "_CPU_SHARE", 7 * 6 * 4)
+    monkeypatch.setattr(_pipeline, "_DEVICE_SHARE", 7 * 6 * 4)
+    monkeypatch.setattr(threads, "worker_count", lambda device: 1)
+    Y, mask = problem("entries", (2, 7, 6, 4), device=device)
+    result = solve("noise", Y, mask, matrix_of("oblique", 1e4, 4), max_iter=200)[1]
+    assert result.status == ["optimal"] * 2

@@ -33,6 +33,9 @@ from torchstarm.transforms._transform import TransformLike, members_of
 _LOOSER = 10
 # The largest relative error that the backward solve leaves, and the least in single precision.
 _ERROR, _SINGLE_ERROR = 2e-3, 1e-4
+# An oblique M magnifies that error, which is lowered by its condition number over the first, and by
+# at most the second.
+_HARMLESS_CONDITION, _MOST_TIGHTENED = 10, 20
 # It warns at this multiple of its aim.
 _TOLERATED = 5
 # The entries of a thread's share: below the first, the interpreter is all the cost.
@@ -121,7 +124,9 @@ def _respond(
     push = linear.lift_dual(spread(tau, G) * G)
     target = linear.step(push, torch.zeros_like(push), tau)
     system = _Linearised(linear, derivative, tau, target)
-    rows, error = _solve_in_shares(system, as_rows(target), aim)
+    tighter = min(max(linear.condition / _HARMLESS_CONDITION, 1), _MOST_TIGHTENED)
+    floor = precision.epsilon(target.dtype) ** 0.5
+    rows, error = _solve_in_shares(system, as_rows(target), min(aim, max(aim / tighter, floor)))
     Z = implicit.vetted(from_rows(rows, target), target, error, _TOLERATED * aim)
     S = system.prox(Z)
     w = linear.slices_of(Z - S) / spread(tau, Z)

@@ -22,6 +22,7 @@ class Splitting(PerItem):
 
     per_item: ClassVar[tuple[str, ...]] = ("term",)
     parts = 1
+    condition = 1.0  # that of K
 
     def __init__(self, term: Exact, basis: Basis) -> None:
         self.term, self.basis = term, basis

@@ -14,7 +14,7 @@ from torchstarm.recovery._splittings._fits.exact import ExactFit
 
 # Newton steps from no multiplier, and from that of the last call. Their number is fixed so that no
 # step waits for the device. What they leave vanishes as the splitting converges.
-_COLD_STEPS, _WARM_STEPS = 20, 2
+_COLD_STEPS, _WARM_STEPS = 20, 1
 
 
 class _Shrunk(NamedTuple):
