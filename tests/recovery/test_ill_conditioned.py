@@ -37,6 +37,7 @@ def test_the_bounds_enclose_the_optimum_of_cvxpy(model, mask, kind, device):
     assert result.objective >= best * (1 - 1e-6)
 
 
+@slow
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(
     model=st.sampled_from(list(MODELS)),
@@ -71,7 +72,7 @@ def test_single_precision_is_certified_as_it_is_returned(model, mask, device):
     assert 0 <= value - result.lower_bound <= 1e-3 * value
 
 
-@pytest.mark.parametrize("mask", MASKS)
+@pytest.mark.parametrize("mask", ["entries", pytest.param("tubes", marks=slow)])
 def test_rounding_that_costs_more_than_tol_is_not_called_optimal(mask, device):
     M = matrix_of("oblique", 1e5, 4)
     Y, mask = problems.planted(8, 1, 4, M, device=device).float(), problem(mask, (8, 8, 4))[1]
@@ -95,20 +96,13 @@ def test_a_batch_gives_what_its_items_do(model, device):
         assert_close(together.objective[1], alone.objective, 1e-3)
 
 
+@slow
 @pytest.mark.parametrize(
     ("model", "mask", "kind"),
     [
-        ("noise", "entries", "oblique"),
-        *[
-            pytest.param(model, "entries", "oblique", marks=slow)
-            for model in MODELS
-            if model != "noise"
-        ],
-        *[
-            pytest.param(model, "tubes", "complex", marks=slow)
-            for model in ("smooth_noise", "robust")
-        ],
-        pytest.param("noise", "entries", "row-orthogonal", marks=slow),
+        *[(model, "entries", "oblique") for model in MODELS],
+        *[(model, "tubes", "complex") for model in ("smooth_noise", "robust")],
+        ("noise", "entries", "row-orthogonal"),
     ],
 )
 def test_gradients_match_finite_differences(model, mask, kind, device):
