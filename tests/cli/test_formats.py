@@ -37,7 +37,7 @@ def assert_filled(found, truth, error=0.02):
         ("", [12, 10, 12]),
         ("--shape 12 10 12 --order F", [12, 10, 12]),
         ("--batch-dims 0", [12, 10, 3, 4]),
-        ("--transform data,dft --plot", [12, 10, 3, 4]),
+        pytest.param("--transform data,dft --plot", [12, 10, 3, 4], marks=pytest.mark.slow),
     ],
 )
 def test_a_series_of_scans(report, options, shape):
@@ -60,6 +60,7 @@ def test_the_axes_reach_the_solver_as_they_are(report, options, M):
     assert ("in a batch of 12" in found["arranged"]) == (M == "dft")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", ["", "--batch-dims 0"])
 @pytest.mark.parametrize("axes", [2, 3, 4])
 def test_a_mask_may_have_the_first_axes_alone(report, axes, options):
@@ -127,6 +128,7 @@ def test_the_sea_is_filled_and_the_land_left_alone(report, options, arranged):
         assert originals.netcdf_content(new, "sst") == originals.netcdf_content(old, "sst")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", ["a.nc --mask-key clear", "clear.npy"])
 def test_a_mask_of_the_map_finds_its_axes(report, mask):
     clear = ~holes(14, 12)

@@ -62,9 +62,10 @@ def add_axes(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("axes")
     group.add_argument(
         "--dims",
-        nargs="+",
+        nargs="*",
         metavar="NAME",
-        help="the key columns of a table, or the dimensions of a NetCDF variable to put last",
+        help="the dimensions of a NetCDF variable to put last, or the key columns of a table; "
+        "none takes its rows as they come",
     )
     group.add_argument(
         "--leave-unobserved",
