@@ -29,7 +29,9 @@ def clouded(array):
     return array.where(np.random.default_rng(0).random(array.shape) > 0.15)
 
 
-@pytest.mark.parametrize("solve", [ts.impute, ts.complete, ts.robust_pca])
+@pytest.mark.parametrize(
+    "solve", [pytest.param(ts.impute, marks=pytest.mark.slow), ts.complete, ts.robust_pca]
+)
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_sea_is_filled_and_the_land_left_alone(solve):
     truth = sea().where(~LAND[None])

@@ -52,7 +52,14 @@ def labelled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
 
 def _without_labels(function: Callable[..., Any], call: _Call) -> Any:
-    data, observed = with_holes(call["Y"], call["mask"], _tube_order(call))
+    Y, mask, batch = call["Y"], call["mask"], call.get("batch_dims")
+    axes = np.ndim(Y) - int(batch) - 2 if isinstance(batch, Integral) else _tube_order(call)
+    if axes >= 1:
+        data, observed = with_holes(Y, mask, axes)
+    else:  # a matrix or a vector, whose mask is never one of tubes
+        Y = Y if isinstance(Y, np.ndarray) else as_array(Y, "Y")
+        mask = None if mask is None else as_array(mask, "mask").expand(Y.shape)[None, None]
+        data, observed = (each[0, 0] for each in with_holes(Y[None, None], mask))
     observed, tube = observed.expand(data.shape), tuple(range(-_tube_order(call), 0))
     left = _left_alone(call["leave_unobserved"], observed, tube, None)
     return _blanked(_solved(function, call, data, observed, left), left)
