@@ -35,9 +35,12 @@ nav:
   - Algebra:
       - algebra.md
       - linear-algebra.md
+      - higher-order.md
+      - estimators.md
   - Missing data:
       - completion.md
       - imputation.md
+      - tables.md
       - files.md
       - command-line.md
   - Optimisation and learning:
@@ -68,6 +71,7 @@ nav:
       - reference/symmetry.md
       - reference/sos.md
       - reference/nn.md
+      - reference/estimators.md
       - reference/io.md
       - reference/datasets.md
       - reference/plot.md

@@ -13,7 +13,8 @@ from torchstarm.kernels.compiled.library import library_for
 
 NAMES = (
     *("completion", "admm", "linalg", "sdp", "sdplib", "race", "layers", "learning"),
-    *("unrolled", "warm_starts", "bridges", "symmetry", "accuracy", "kernels", "scaling"),
+    *("unrolled", "warm_starts", "bridges", "symmetry", "reduction", "accuracy", "tables"),
+    *("tcam", "kernels", "scaling"),
 )
 
 
