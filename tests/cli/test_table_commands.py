@@ -50,6 +50,7 @@ def test_a_long_table_keeps_its_rows(report):
     assert filled["value"].notna().all()
 
 
+@pytest.mark.slow
 def test_the_separated_parts_add_up(report):
     report("separate in.csv -o low.csv.gz --plot")
     total = read("low.csv.gz") + read("low-sparse.csv.gz")
