@@ -17,6 +17,12 @@ MOVED: dict[str, str] = {
     "nn._learn.LearningCurve": "nn._learning_curve.LearningCurve",
     "recovery._batch.Start": "recovery._results.Start",
     "recovery._complete.CompletionResult": "recovery._results.CompletionResult",
+    "recovery._imputation.candidates.OnRoots": "recovery._imputation.models.roots.OnRoots",
+    "recovery._imputation.harmonic.Harmonic": "recovery._imputation.models.harmonic.Harmonic",
+    "recovery._imputation.nuclear.Plain": "recovery._imputation.models.nuclear.Plain",
+    "recovery._imputation.nuclear.Refitted": "recovery._imputation.models.nuclear.Refitted",
+    "recovery._imputation.search.Settings": "recovery._imputation.request.Settings",
+    "recovery._imputation.shrinkage.Shrinkage": "recovery._imputation.models.shrinkage.Shrinkage",
     "recovery._robust_pca.RobustPCAResult": "recovery._results.RobustPCAResult",
     # A pickled `functools.partial`, or an object that holds one of these, names the function.
     "recovery._complete.complete": "recovery._api.complete",

@@ -10,9 +10,9 @@ import torchstarm as ts
 from experiments.baselines import interpolation
 from torchstarm.recovery._imputation import search
 from torchstarm.recovery._imputation.blend import blend
-from torchstarm.recovery._imputation.harmonic import Harmonic
 from torchstarm.recovery._imputation.holdout import hide
-from torchstarm.recovery._imputation.windows import wiener
+from torchstarm.recovery._imputation.models.harmonic import Harmonic
+from torchstarm.recovery._imputation.models.windows import wiener
 
 SCENE = ts.datasets.generated_scene(12, 10, 4)
 
@@ -168,7 +168,7 @@ def test_bad_input_is_named(arguments, message):
 @pytest.mark.parametrize("span", [(), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2)])
 def test_hidden_values_span_the_axes_that_the_holes_span(span):
     mask = random_mask([1 if axis in span else 30 for axis in range(3)], 0.7).expand(30, 30, 30)
-    hidden = hide(mask, seed=0) > 0
+    hidden = hide(mask, ~mask, seed=0) > 0
     assert not (hidden & ~mask).any()
     assert hidden.sum() / mask.sum() == pytest.approx(0.1, abs=0.03)
     assert tuple(a for a in range(3) if torch.equal(hidden.any(a), hidden.all(a))) == span
@@ -178,7 +178,7 @@ def test_hidden_values_span_the_axes_that_the_holes_span(span):
 def test_blocks_are_imitated_by_blocks(side):
     mask = torch.ones(40, 40, 40, dtype=torch.bool)
     mask[:side, :side, :side] = False
-    hidden = hide(mask, seed=0) > 0
+    hidden = hide(mask, ~mask, seed=0) > 0
     assert 0.08 < hidden.sum() / mask.sum() < 0.3
     assert (hidden[1:] & hidden[:-1]).sum() > 0.7 * hidden.sum()
 
@@ -186,7 +186,7 @@ def test_blocks_are_imitated_by_blocks(side):
 def test_a_rare_kind_of_hole_weighs_its_share():
     mask = random_mask((20, 20, 50), 0.5)
     mask[..., 7] = False
-    weights = hide(mask, seed=0)
+    weights = hide(mask, ~mask, seed=0)
     whole = ((weights > 0) == mask).all((0, 1))
     assert float(weights[..., whole].sum()) == pytest.approx(400 / int((~mask).sum()), rel=1e-4)
 

@@ -1,24 +1,25 @@
 """Fill the holes with whichever blend of models predicts hidden values best."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import TensorLike, as_tensor, check_finite
+from torchstarm._inputs import TensorLike, as_array, as_floating, check_finite
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Progress
 from torchstarm._iterative.status import ConvergenceWarning
 from torchstarm._labels import Dims, Labelled, Unobserved, labelled
-from torchstarm._masks import as_observed
+from torchstarm._masks import with_holes
 from torchstarm._warnings import warn
 from torchstarm.kernels import precision
 from torchstarm.recovery._coverage import check_any_observed
 from torchstarm.recovery._imputation.features import fill
-from torchstarm.recovery._imputation.iteration import MAX_ITER_DEFAULT
-from torchstarm.recovery._imputation.search import Request, Settings
+from torchstarm.recovery._imputation.models.iteration import MAX_ITER_DEFAULT
+from torchstarm.recovery._imputation.request import Request, Settings
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,6 +57,7 @@ def impute(
     time_limit: float | None = None,
     warm_start: ImputationResult | TensorLike | None = None,
     progress: bool | None = None,
+    batch_dims: int | Dims = None,
     dims: Dims = None,
     leave_unobserved: Unobserved = False,
 ) -> ImputationResult:
@@ -77,6 +79,8 @@ def impute(
         time_limit: seconds, after which the best blend so far is returned.
         warm_start: an earlier result, whose models are then the only ones tried, or a guess of `X`.
         progress: whether to show a bar; by default on long runs in a terminal or a notebook.
+        batch_dims: how many leading axes are a batch, or their names. The rest is one tensor, of
+            any order. By default, all but the last three; and none if `Y` has labels.
         dims: for labelled data, the dimensions, index levels or key columns to put last, in order.
         leave_unobserved: whether cells that are never observed, such as land in a cube of sea
             temperatures, stay NaN. A cell runs along time if `Y` has labels, and otherwise along
@@ -91,10 +95,11 @@ def impute(
     """
     options = Options.starting_now(tol, max_iter, time_limit)
     with torch.no_grad():
-        data, observed = as_observed(Y, mask)
-        check_any_observed(observed)
-        batch, observed, X = data.shape[:-3], observed.expand(data.shape), data.clone()
-        guess, earlier = _read_warm_start(warm_start, data)
+        data, observed, batch, shape = _read(Y, mask, batch_dims)
+        holes, X = ~observed, data.clone()
+        if isinstance(leave_unobserved, Tensor):
+            holes &= ~leave_unobserved.expand(shape).reshape(data.shape)
+        guess, earlier = _read_warm_start(warm_start, data, batch, shape)
         settings, errors = np.empty(batch, dtype=object), np.empty(batch)
         wide, is_cut_short, unreached = precision.widest(X.dtype, X.device), False, []
         with Progress("impute", batch.numel(), progress) as bar:
@@ -102,6 +107,7 @@ def impute(
                 request = Request(
                     Y=data[item].to(wide),
                     observed=observed[item],
+                    holes=holes[item],
                     guess=None if guess is None else guess[item].to(wide),
                     models=earlier[item]._models if earlier[item] else (),
                     options=options,
@@ -125,7 +131,9 @@ def impute(
             ConvergenceWarning,
         )
     real = precision.real_of(precision.at_least_single(X.dtype))
-    return ImputationResult(X, settings.tolist(), torch.tensor(errors, dtype=real, device=X.device))
+    return ImputationResult(
+        X.view(shape), settings.tolist(), torch.tensor(errors, dtype=real, device=X.device)
+    )
 
 
 def _narrowed(X: Tensor, dtype: torch.dtype) -> Tensor:
@@ -134,15 +142,45 @@ def _narrowed(X: Tensor, dtype: torch.dtype) -> Tensor:
     return X.to(dtype)
 
 
-def _read_warm_start(warm_start: Any, Y: Tensor) -> tuple[Tensor | None, Any]:
+def _read(Y: Any, mask: Any, batch_dims: Any) -> tuple[Tensor, Tensor, torch.Size, torch.Size]:
+    """The data and its mask with at least three axes to an item, the batch's shape, and Y's."""
+    order = np.ndim(Y) if not isinstance(Y, Tensor) else Y.ndim
+    if batch_dims is not None:
+        if isinstance(batch_dims, bool) or not isinstance(batch_dims, Integral):
+            raise TypeError(f"batch_dims must be an integer for a plain array, got {batch_dims!r}")
+        if not 0 <= int(batch_dims) < order:
+            raise ValueError(
+                f"batch_dims must be from 0 to {order - 1} for this Y, got {batch_dims}"
+            )
+    own = 3 if batch_dims is None else order - int(batch_dims)
+    padding = (..., *[None] * (3 - own))
+    if own < 3:
+        Y = (Y if isinstance(Y, np.ndarray) else as_array(Y, "Y"))[padding]
+        if mask is not None:  # it broadcasts against Y as given, and is never one of tubes
+            mask = as_array(mask, "mask")[padding][None, None]
+            mask = mask.view(mask.shape[min(2, mask.ndim - 3) :])
+    data, observed = with_holes(Y, mask, max(own - 2, 1))
+    check_finite(data, "Y, where it is observed,")
+    observed, batch = observed.expand(data.shape), data.shape[: -max(own, 3)]
+    check_any_observed(observed.flatten(len(batch) + 2))
+    return data.contiguous(), observed, batch, data.shape[: len(batch) + own]
+
+
+def _read_warm_start(
+    warm_start: Any, Y: Tensor, batch: torch.Size, shape: torch.Size
+) -> tuple[Tensor | None, Any]:
     """A guess of X, and an array of each item's earlier settings or None."""
-    earlier = np.full(Y.shape[:-3], None, dtype=object)
+    earlier = np.full(batch, None, dtype=object)
     if warm_start is None:
         return None, earlier
-    guess = as_tensor(getattr(warm_start, "X", warm_start), "warm_start", Y.device)
-    if guess.shape != Y.shape:
-        raise ValueError(f"warm_start has shape {tuple(guess.shape)}, but Y has {tuple(Y.shape)}")
+    is_result = isinstance(warm_start, ImputationResult)
+    guess = as_floating(getattr(warm_start, "X", warm_start), "warm_start", Y.device)
+    if guess.shape != shape:
+        raise ValueError(f"warm_start has shape {tuple(guess.shape)}, but Y has {tuple(shape)}")
+    guess = (guess.nan_to_num() if is_result else guess).reshape(Y.shape)
     check_finite(guess, "warm_start")
-    if isinstance(warm_start, ImputationResult) and earlier.size:
+    if is_result and earlier.size:
+        if np.shape(np.array(warm_start.settings, dtype=object)) != batch:
+            raise ValueError("warm_start is a result for other batch_dims; pass its X instead")
         earlier[...] = warm_start.settings
     return guess if Y.is_complex() else guess.real, earlier

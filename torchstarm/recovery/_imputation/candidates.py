@@ -1,90 +1,88 @@
-"""The models that `impute` tries."""
+"""The models that `impute` tries on a tensor of a given shape."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 import torch
-from torch import Tensor
 
-from torchstarm._iterative.options import Options
-from torchstarm.recovery._imputation.harmonic import Harmonic
-from torchstarm.recovery._imputation.nuclear import Plain, Refitted
-from torchstarm.recovery._imputation.shrinkage import Shrinkage
-from torchstarm.recovery._imputation.task import Candidate, Fit, Task, across
+from torchstarm.recovery._imputation.models.harmonic import Harmonic
+from torchstarm.recovery._imputation.models.kriging import Kriging
+from torchstarm.recovery._imputation.models.nuclear import Plain, Refitted
+from torchstarm.recovery._imputation.models.patches import LARGEST_PATCH, Patches
+from torchstarm.recovery._imputation.models.shrinkage import Shrinkage
+from torchstarm.recovery._imputation.models.subspaces import Subspaces
+from torchstarm.recovery._imputation.task import Candidate
 
 # Windows need some length to see frequencies, and a refitted M or smoothness costs a dense matrix
 # as large as its axis.
 _SHORTEST_WINDOWED, _LONGEST_FITTED = 8, 1024
-# Counts and intensities with a longer tail than this tend to be noisier where they are large.
-_SKEWED = 1.0
+# Sets of axes are drawn from this many of the longest.
+_MOST_AXES = 4
+# In a volume, interpolation along three axes is within this factor of the best interpolation.
+_VOLUME = 1.15
+
+_Axes = tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class OnRoots:
-    """A model of the square roots of the heights above the least value, which evens out noise."""
-
-    model: Candidate
-
-    def __str__(self) -> str:
-        return f"{self.model} of square roots"
-
-    def fit(self, task: Task, start: Tensor, options: Options) -> Fit:
-        least = task.Y[task.known].min()
-
-        def root(X: Tensor) -> Tensor:
-            return (X - least).clamp_min(0).sqrt()
-
-        def square(X: Tensor) -> Tensor:
-            return X.clamp_min(0).square() + least
-
-        fit = self.model.fit(task.mapped(root), root(start), options)
-        return Fit(
-            square(fit.X), lambda Y, known: square(fit.finish(root(Y), known)), fit.is_cut_short
-        )
+def interpolations(shape: torch.Size) -> list[Harmonic]:
+    return [Harmonic(axes) for axes in _sets(_axes(shape, 2), (4, 3, 2, 1, 0))]
 
 
-def interpolations(shape: torch.Size) -> list[Candidate]:
-    axes = [axis for axis in range(3) if shape[axis] > 1]
-    return [Harmonic(chosen) for count in (3, 2, 1, 0) for chosen in combinations(axes, count)]
+def everything(shape: torch.Size, errors: Mapping[_Axes, float]) -> list[Candidate]:
+    """All but interpolation, whose `errors` along each set of axes say where the data is smooth."""
+    least = min(errors.values())
+    smooth = [axes for axes, error in errors.items() if error <= _VOLUME * least]
+    models: list[Candidate] = [*shrinkages(shape, smooth), *_patches(shape, errors)]
+    if max(shape) <= _LONGEST_FITTED:
+        long = [a for a in errors if a and min(shape[axis] for axis in a) >= _SHORTEST_WINDOWED]
+        models += [Kriging(axes) for axes in sorted(long, key=errors.__getitem__)[:1]]
+        models += [Subspaces(1), Subspaces(3)] * (sum(n > 1 for n in shape) > 1)
+    return [*models, *_completions(shape), Plain(len(shape))]
 
 
-def shrinkages(shape: torch.Size, is_volume: bool) -> list[Shrinkage]:
+def shrinkages(shape: torch.Size, smooth: list[_Axes]) -> list[Shrinkage]:
     """Each split of the axes between windows and refitted bases.
 
-    Windows along all three cost the most by far, and pay only in a volume: data that is about
-    equally smooth along each axis.
+    Windows along three axes cost the most by far, and pay only in a volume: data that is `smooth`
+    along all of them.
     """
-    axes = [axis for axis in range(3) if shape[axis] >= _SHORTEST_WINDOWED]
     models = [
-        Shrinkage(chosen, 8 if count == 3 else 16)
-        for count in (2, 0, 1, 3)
-        for chosen in combinations(axes, count)
+        Shrinkage(axes, 8 if len(axes) == 3 else 16, len(shape))
+        for axes in _sets(_axes(shape, _SHORTEST_WINDOWED), (2, 0, 1, 3))
     ]
     usable = [model for model in models if all(shape[a] <= _LONGEST_FITTED for a in model.fitted)]
-    return [model for model in usable if model.fitted or is_volume or len(usable) == 1]
+    return [m for m in usable if len(m.windowed) < 3 or m.windowed in smooth or len(usable) == 1]
 
 
-def completions(shape: torch.Size) -> list[Candidate]:
-    """Each axis as the tube, with and without smoothness along the others."""
-    models: list[Candidate] = []
-    for tube in (2, 1, 0):
-        others = across(tube)
-        if shape[tube] <= _LONGEST_FITTED and min(shape[axis] for axis in others) > 1:
-            models.append(Refitted(tube))
+def _patches(shape: torch.Size, errors: Mapping[_Axes, float]) -> Iterator[Patches]:
+    """Windows along all long axes, and along all but the roughest, which may hold features."""
+    long = _axes(shape, _SHORTEST_WINDOWED)
+    roughest = max(long, key=lambda axis: errors.get((axis,), math.inf), default=None)
+    for windowed in (long, tuple(axis for axis in long if axis != roughest)):
+        least = math.prod(2 if axis in windowed else n for axis, n in enumerate(shape))
+        if windowed and least <= LARGEST_PATCH:
+            yield Patches(windowed)
+
+
+def _completions(shape: torch.Size) -> Iterator[Refitted]:
+    """Each pair of axes as the matrices, with and without smoothness along them."""
+    axes = _axes(shape, 2 if len(shape) == 3 else _SHORTEST_WINDOWED)
+    for face in combinations(axes, 2):
+        tubes = tuple(axis for axis in range(len(shape)) if axis not in face)
+        tube, length = tubes[0] if len(tubes) == 1 else tubes, math.prod(shape[a] for a in tubes)
+        if length <= _LONGEST_FITTED:
+            yield Refitted(tube)
             if max(shape) <= _LONGEST_FITTED:
-                models.append(Refitted(tube, others))
-            if shape[tube] > 1:
-                models.append(Refitted(tube, weighted=True))
-    return models
+                yield Refitted(tube, face)
+            if length > 1:
+                yield Refitted(tube, weighted=True)
 
 
-def is_completion(model: Candidate) -> bool:
-    return isinstance(model.model if isinstance(model, OnRoots) else model, Plain | Refitted)
+def _axes(shape: torch.Size, shortest: int) -> _Axes:
+    longest = sorted(range(len(shape)), key=lambda axis: -shape[axis])[:_MOST_AXES]
+    return tuple(sorted(axis for axis in longest if shape[axis] >= shortest))
 
 
-def is_skewed(task: Task) -> bool:
-    if task.Y.is_complex():
-        return False
-    values = task.Y[task.known]
-    values = values - values.mean()
-    return bool(values.pow(3).mean() > _SKEWED * values.square().mean() ** 1.5)
+def _sets(axes: _Axes, sizes: _Axes) -> list[_Axes]:
+    return [chosen for size in sizes for chosen in combinations(axes, size)]

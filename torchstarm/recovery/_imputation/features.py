@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import or_one
-from torchstarm.recovery._imputation.search import Outcome, Request, Settings, pilot, search
-from torchstarm.recovery._imputation.task import across, crop
+from torchstarm.recovery._imputation.axes import across
+from torchstarm.recovery._imputation.crop import crop
+from torchstarm.recovery._imputation.request import Outcome, Request, Settings
+from torchstarm.recovery._imputation.search import pilot, search
 from torchstarm.recovery._imputation.units import Units
 
 # Contrasts. Below the first the models need no help. Like neighbours stay below the second.
@@ -37,26 +39,26 @@ def fill(request: Request) -> Outcome:
     if units is None:
         return search(request)
     if _is_plain(units):
-        return _by_feature(_standard_search(units, request), units)
+        return _by_feature(_standard_search(units, request), units, request.holes)
     half = replace(request, advance=lambda share: request.advance(share / 2))
     standard, given = _standard_search(units, half), search(half)
     merged = _merged(given, standard, units)
     stands_out = units.jumps().max() > (_SUSPECT if len(units) < _FEW_SLICES else _STARK)
     if stands_out or _harm(units, given.misses, standard.misses).is_clear:
-        return _by_feature(merged, units)
+        return _by_feature(merged, units, request.holes)
     return merged
 
 
 def _likeliest_features(request: Request) -> Units | None:
     Y, observed = request.Y, request.observed
-    if observed.all() or not observed.any():
+    if not request.holes.any() or not observed.any():
         return None
-    axes = [Units.along(axis, Y, observed) for axis in range(3)]
+    axes = [Units.along(axis, Y, observed) for axis in range(Y.ndim)]
     suspects = [units for units in axes if units.contrast() > _SUSPECT]
 
     def contrast_left(units: Units) -> float:
-        standard = units.standardise(Y)
-        return max(Units.along(axis, standard, observed).contrast() for axis in across(units.axis))
+        standard, others = units.standardise(Y), across(units.axis, Y.ndim)
+        return max(Units.along(axis, standard, observed).contrast() for axis in others)
 
     if evident := [units for units in suspects if _is_plain(units) or units.jumps().max() > _STARK]:
         # A station without its largest feature stands out too, but explains no other contrast.
@@ -80,12 +82,13 @@ class _Harm(NamedTuple):
 
 def _pilot_harm(units: Units, request: Request) -> _Harm:
     """The harm to a few models, on a crop that has every feature."""
-    seen = request.observed
-    box = crop(~seen & (units.counts > 0), seen, _PILOT_ENTRIES, whole=units.axis)
+    box = crop(
+        request.holes & (units.counts > 0), request.observed, _PILOT_ENTRIES, whole=units.axis
+    )
     if box is None:
         return _Harm()
-    given = pilot(request.mapped(lambda X: X[box], seen[box]), units)
-    standard = pilot(request.mapped(lambda X: units.standardise(X[box]), seen[box]), units)
+    given = pilot(request.part(box), units)
+    standard = pilot(request.part(box).mapped(units.standardise), units)
     return _harm(units, given, standard * units.spreads)
 
 
@@ -101,21 +104,21 @@ def _harm(units: Units, given: Tensor, standard: Tensor) -> _Harm:
 
 def _log_ratios(given: Tensor, standard: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     """Of each feature's errors in the two units, and how many hidden values they rest on."""
-    counts = (~standard.isnan()).sum(across(axis), keepdim=True)
+    counts = (~standard.isnan()).sum(across(axis, given.ndim), keepdim=True)
     return (_errors(given, axis) / _errors(standard, axis)).log(), counts
 
 
 def _errors(misses: Tensor, axis: int) -> Tensor:
     """The root mean square of each feature's misses, or NaN if it has none."""
-    sizes = or_one(misses.nan_to_num(0).amax(across(axis), keepdim=True))  # against overflow
-    return (misses / sizes).square().nanmean(across(axis), keepdim=True).sqrt() * sizes
+    others = across(axis, misses.ndim)
+    sizes = or_one(misses.nan_to_num(0).amax(others, keepdim=True))  # against overflow
+    return (misses / sizes).square().nanmean(others, keepdim=True).sqrt() * sizes
 
 
 def _standard_search(units: Units, request: Request) -> Outcome:
     """Search among the features that vary, standardised. The others keep their level."""
     varying = (slice(None),) * units.axis + (units.spreads.flatten() > 0,)
-    seen = request.observed[varying]
-    outcome = search(request.mapped(lambda X: units.standardise(X)[varying], seen))
+    outcome = search(request.mapped(units.standardise).part(varying))
     X, misses = torch.zeros_like(request.Y), torch.full_like(request.Y.real, math.nan)
     X[varying], misses[varying] = outcome.X, outcome.misses
     settings = outcome.settings if outcome.settings.weights else Settings({"constant": 1.0})
@@ -141,15 +144,16 @@ def _merged(given: Outcome, standard: Outcome, units: Units) -> Outcome:
     return replace(given, X=X, misses=misses, settings=settings, is_cut_short=is_cut_short)
 
 
-def _by_feature(outcome: Outcome, units: Units) -> Outcome:
+def _by_feature(outcome: Outcome, units: Units, holes: Tensor) -> Outcome:
     """Judge by the worst feature with holes, in its own standard deviations."""
     errors = _errors(outcome.misses, units.axis) / units.spreads
     # Too few values to test a feature promise no more than its mean would.
     errors = torch.where(errors.isnan(), units.counts < _FEW_VALUES, errors)
-    has_holes = units.counts < outcome.X.numel() // len(units)
+    has_holes = holes.any(across(units.axis, holes.ndim), keepdim=True)
+    is_unseen = (has_holes & (units.counts == 0)).any()
     return replace(
         outcome,
         settings=replace(outcome.settings, feature_axis=units.axis),
         validation_error=float((errors * has_holes).max()),
-        unreached=outcome.unreached | ({units.axis} if (units.counts == 0).any() else set()),
+        unreached=outcome.unreached | ({units.axis} if is_unseen else set()),
     )

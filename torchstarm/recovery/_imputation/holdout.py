@@ -1,19 +1,25 @@
 """Hide observed values in the pattern of the real holes."""
 
+from itertools import combinations
+
 import torch
 from torch import Tensor
 
 # Enough to rank the candidates, while the problem stays about as hard as the real one.
 _HIDDEN_SHARE = 0.1
-# The axes that a hole may span from end to end: slices, then fibres, then none.
-_SPANS = ((0, 1), (0, 2), (1, 2), (2,), (1,), (0,), ())
 # Holes come in blocks if neighbours' states are correlated by more than this.
 _CLUSTERED = 0.3
 _MOST_COPIES = 64
 
 
-def hide(observed: Tensor, seed: int) -> Tensor:
-    """Weights that are positive at some observed places of an `(n1, n2, n3)` mask, never at all.
+def hide(
+    observed: Tensor,
+    holes: Tensor,
+    seed: int,
+    spared: Tensor | None = None,
+    portion: float = _HIDDEN_SHARE,
+) -> Tensor:
+    """Weights that are positive at some `observed` places, never at all, nor at `spared` ones.
 
     Missing slices are imitated by slices, fibres by fibres, blocks by shifted copies of themselves,
     and scattered entries by scattered entries. The weights of a kind add up to its share of the
@@ -21,26 +27,38 @@ def hide(observed: Tensor, seed: int) -> Tensor:
     """
     # Drawn on the host, so that every device hides the same places.
     random = torch.Generator().manual_seed(seed)
-    seen = observed.cpu()
-    unexplained, weights = ~seen, torch.zeros_like(seen, dtype=torch.float32)
-    total = int(unexplained.sum())
-    for span in _SPANS:
-        if any(seen.shape[axis] == 1 for axis in span):
+    seen, unexplained = observed.cpu(), holes.cpu()
+    eligible = seen if spared is None else seen & ~spared.cpu()
+    weights, total = torch.zeros_like(seen, dtype=torch.float32), int(unexplained.sum())
+    for span in _spans(seen.shape) if total else ():
+        available = _any(seen, span)
+        if available.all():
             continue
-        available = seen.any(span, keepdim=True) if span else seen
         kind, unexplained = unexplained & ~available, unexplained & available
         if share := int(kind.sum()) / total:
-            holes = kind.any(span, keepdim=True) if span else kind
-            copy = _imitate(holes, available, share * _HIDDEN_SHARE, random) & seen & (weights == 0)
+            copy = _imitate(_any(kind, span), _any(eligible, span), share * portion, random)
+            copy = copy & eligible & (weights == 0)
             weights.masked_fill_(copy, share / max(int(copy.sum()), 1))
     if int(weights.count_nonzero()) in (0, int(seen.sum())):
-        weights = _scattered(seen, _HIDDEN_SHARE, random).float()
+        weights = _scattered(eligible, portion, random).float()
     return weights.to(observed.device)
 
 
 def independent_count(weights: Tensor) -> int:
     """Roughly how many separate tests the hidden values make: a run of them counts once."""
-    return min(_runs(weights > 0, axis) for axis in range(3))
+    return min(_runs(weights > 0, axis) for axis in range(weights.ndim))
+
+
+def _spans(shape: torch.Size) -> list[tuple[int, ...]]:
+    """The axes that a hole may span from end to end: those of slices first, and none last."""
+    axes = [axis for axis, length in enumerate(shape) if length > 1]
+    return [
+        span for count in reversed(range(len(axes))) for span in combinations(axes[::-1], count)
+    ]
+
+
+def _any(places: Tensor, span: tuple[int, ...]) -> Tensor:
+    return places.any(span, keepdim=True) if span else places
 
 
 def _runs(places: Tensor, axis: int) -> int:
@@ -49,12 +67,13 @@ def _runs(places: Tensor, axis: int) -> int:
 
 
 def _imitate(holes: Tensor, available: Tensor, share: float, random: torch.Generator) -> Tensor:
-    if max(_correlation(holes, available, axis) for axis in range(3)) < _CLUSTERED:
+    axes = tuple(range(holes.ndim))
+    if not available.any() or max(_correlation(holes, available, a) for a in axes) < _CLUSTERED:
         return _scattered(available, share, random)
     wanted, hidden = share * int(available.sum()), torch.zeros_like(holes)
     for _ in range(_MOST_COPIES):
         shifts = [int(torch.randint(n, (), generator=random, device="cpu")) for n in holes.shape]
-        copy = holes.roll(shifts, (0, 1, 2)) & available
+        copy = holes.roll(shifts, axes) & available
         hidden |= _thinned(copy, wanted - int(hidden.sum()), random)
         if hidden.sum() >= wanted:
             break
@@ -63,7 +82,7 @@ def _imitate(holes: Tensor, available: Tensor, share: float, random: torch.Gener
 
 def _scattered(available: Tensor, share: float, random: torch.Generator) -> Tensor:
     places = available.flatten().nonzero()[:, 0]
-    count = min(max(round(share * len(places)), 1), len(places) - 1)
+    count = min(max(round(share * len(places)), 1), max(len(places) - 1, 0))
     chosen = places[torch.randperm(len(places), generator=random, device="cpu")[:count]]
     return available.new_zeros(available.numel()).index_fill(0, chosen, True).view(available.shape)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstarm._iterative.items import or_one
-from torchstarm.recovery._imputation.task import across
+from torchstarm.recovery._imputation.axes import across
 
 # The models centre their data, so a gap between levels counts for this much of a spread.
 _LEVEL_WEIGHT = 0.25
@@ -32,14 +32,15 @@ class Units:
 
     @staticmethod
     def along(axis: int, Y: Tensor, observed: Tensor) -> "Units":
-        counts = observed.sum(across(axis), keepdim=True)
-        sizes = or_one((Y * observed).abs().amax(across(axis), keepdim=True))
+        others = across(axis, Y.ndim)
+        counts = observed.sum(others, keepdim=True)
+        sizes = or_one((Y * observed).abs().amax(others, keepdim=True))
         # Measured from one of the values, equal values differ by exactly 0. Sizes stop overflow.
         first = observed.movedim(axis, 0).flatten(1).byte().argmax(1, keepdim=True)
         origins = Y.movedim(axis, 0).flatten(1).gather(1, first).view(counts.shape)
         offsets = (Y / sizes - origins / sizes) * observed
-        means = offsets.sum(across(axis), keepdim=True) / or_one(counts)
-        squares = ((offsets - means) * observed).abs().square().sum(across(axis), keepdim=True)
+        means = offsets.sum(others, keepdim=True) / or_one(counts)
+        squares = ((offsets - means) * observed).abs().square().sum(others, keepdim=True)
         spreads = (squares / or_one(counts)).sqrt() * sizes
         levels = origins + means * sizes
         order = levels.abs().masked_fill(counts == 0, math.inf).flatten().argsort(stable=True)

@@ -1,6 +1,8 @@
 """The fit of one candidate to one tensor, as a method of the one loop."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from torchstarm._iterative.loop import Method, Run, State, Verdict, iterate
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.status import OPTIMAL, STALLED
+from torchstarm.recovery._imputation.task import Fit, Task
 
 MAX_ITER_DEFAULT = 1000
 
@@ -53,3 +56,43 @@ class _Fitting(Method[Iteration, Iteration]):
 
     def iterations_of_step(self, state: Iteration) -> int:
         return state.stride
+
+
+def fit_in_rounds(
+    one_round: Callable[[Tensor, Tensor, Tensor, Options], Tensor],
+    task: Task,
+    start: Tensor,
+    options: Options,
+    stride: int,
+    worthwhile: float,
+) -> Fit:
+    """Repeat `one_round(Y, known, X, options)` until it gains less than a `worthwhile` share.
+
+    A round counts as `stride` iterations. One more takes in the hidden values.
+    """
+    state = _Rounds(one_round, task, start, options, stride, worthwhile)
+    is_settled = state.settle(options)
+    return Fit(state.X, lambda Y, known: one_round(Y, known, state.X, options), not is_settled)
+
+
+@dataclass
+class _Rounds(Iteration):
+    """A round may have checks of its own, and so wait for the device."""
+
+    one_round: Callable[[Tensor, Tensor, Tensor, Options], Tensor]
+    task: Task
+    X: Tensor
+    options: Options
+    stride: int = 1
+    worthwhile: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.error = self.task.error(self.X)
+
+    def step(self, allowed: int) -> None:
+        options = replace(self.options, max_iter=allowed)
+        self.X = self.one_round(self.task.Y, self.task.known, self.X, options)
+
+    def check(self) -> tuple[float, bool]:
+        previous, self.error = self.error, self.task.error(self.X)
+        return self.error, not self.error < (1 - self.worthwhile) * previous

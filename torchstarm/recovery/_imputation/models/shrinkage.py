@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchstarm._iterative.options import Options
 from torchstarm.kernels import precision
-from torchstarm.recovery._imputation.iteration import Iteration
-from torchstarm.recovery._imputation.task import Fit, Task, named, principal_axes
-from torchstarm.recovery._imputation.windows import wiener
+from torchstarm.recovery._imputation.axes import along, back_along, named, principal_axes
+from torchstarm.recovery._imputation.models.iteration import Iteration
+from torchstarm.recovery._imputation.models.windows import wiener
+from torchstarm.recovery._imputation.task import Fit, Stage, Task
 
 _RELAXATION = 1.5
 # The noise level starts and ends at these multiples of the error. Falling faster, or further,
@@ -24,6 +25,8 @@ _AVERAGING = 0.25
 # A fit has settled once this many iterations gained less than this share of the error.
 _PATIENCE, _WORTHWHILE = 5, 0.01
 _REFIT_EVERY = 2
+# Within this factor of its last level, a fit gives up if it is this far behind its rival.
+_NEAR, _BEHIND = 4.0, 1.3
 # Multiples of the last noise level, for taking in the hidden values.
 _FINISH = tuple(max(5 * _COOLING**step, 0.9) for step in range(16))
 
@@ -34,6 +37,8 @@ class Shrinkage:
 
     windowed: tuple[int, ...]
     width: int = 16
+    order: int = 3
+    stage = Stage.SHRINKING
 
     def __str__(self) -> str:
         windows = f"windows of {self.width} along {named(self.windowed)}"
@@ -43,7 +48,7 @@ class Shrinkage:
 
     @property
     def fitted(self) -> tuple[int, ...]:
-        return tuple(axis for axis in range(3) if axis not in self.windowed)
+        return tuple(axis for axis in range(self.order) if axis not in self.windowed)
 
     def fit(self, task: Task, start: Tensor, options: Options) -> Fit:
         state = _Cooling(self, task, start, options.tol)
@@ -75,6 +80,8 @@ class _Cooling(Iteration):
         self.errors.append(error := self.task.error(self.X))
         last = _LAST_LEVEL * error + self.floor
         self.level = min(self.level, max(_COOLING * self.level, last))
+        if self.level < _NEAR * last and error > _BEHIND * self.task.rival:
+            return error, True
         if self.level > last / _COOLING or len(self.errors) <= _PATIENCE:
             return error, False
         is_flat = error >= (1 - _WORTHWHILE) * self.errors[-1 - _PATIENCE]
@@ -82,20 +89,13 @@ class _Cooling(Iteration):
 
     def filter(self, Y: Tensor, known: Tensor, level: float) -> None:
         model, X = self.model, torch.where(known, Y, self.S)
-        centre = X.mean(model.windowed or (0, 1, 2), keepdim=True)
+        centre = X.mean(model.windowed or model.fitted, keepdim=True)
         if self.turn % _REFIT_EVERY == 0:
             self.bases = {a: principal_axes(X - centre, a)[1].to(X.dtype) for a in model.fitted}
-        S = self.Z - centre
-        for axis, basis in self.bases.items():
-            S = _along(axis, basis, S)
-        S = wiener(S, model.windowed, model.width, level, self.turn)
-        for axis, basis in self.bases.items():
-            S = _along(axis, basis.mH, S)
-        self.S = S = (S + centre).contiguous()
+        S = wiener(
+            along(self.bases, self.Z - centre), model.windowed, model.width, level, self.turn
+        )
+        self.S = S = (back_along(self.bases, S) + centre).contiguous()
         self.Z = self.Z.add(torch.where(known, Y - S, S - self.Z), alpha=_RELAXATION)
         self.X = self.X.lerp(S, _AVERAGING)
         self.turn += 1
-
-
-def _along(axis: int, matrix: Tensor, X: Tensor) -> Tensor:
-    return (X.movedim(axis, -1) @ matrix.mT).movedim(-1, axis)

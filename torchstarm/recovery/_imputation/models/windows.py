@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstarm.kernels import precision, threads
+from torchstarm.recovery._imputation.axes import power
 
 # Windows are filtered in chunks of about this many entries, which bounds the memory.
 _CPU_CHUNK, _DEVICE_CHUNK = 2**18, 2**25
@@ -23,11 +24,11 @@ def wiener(X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int
 
     The other axes must already be in a sorted basis. The windows move with each `turn`.
     """
-    others = [axis for axis in range(3) if axis not in axes]
+    others = [axis for axis in range(X.ndim) if axis not in axes]
     if not axes:
-        return X * _gain(_power(X), [], others, noise**2)
+        return X * _gain(power(X), [], others, noise**2)
     offsets = {axis: turn * (3 + 2 * axis) % (width // 2) for axis in axes}
-    frequencies = list(range(3, 3 + len(axes)))
+    frequencies = list(range(X.ndim, X.ndim + len(axes)))
     first, rest = axes[0], axes[1:]
 
     def filtered(part: Tensor) -> Tensor:
@@ -35,7 +36,7 @@ def wiener(X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int
             part = _cut(part, axis, width, offsets[axis])
         spectrum = (torch.fft.fftn if X.is_complex() else torch.fft.rfftn)(part, dim=frequencies)
         white = noise**2 * (width / 2) ** len(axes)
-        spectrum *= _gain(_power(spectrum), frequencies, others, white)
+        spectrum *= _gain(power(spectrum), frequencies, others, white)
         part = (torch.fft.ifftn if X.is_complex() else torch.fft.irfftn)(spectrum, dim=frequencies)
         for axis in reversed(rest):
             part = _join(part, axis, X.shape[axis], offsets[axis])
@@ -48,30 +49,24 @@ def wiener(X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int
     return _join(strips, first, X.shape[first], offsets[first])
 
 
-def _power(values: Tensor) -> Tensor:
-    if values.is_complex():
-        return torch.addcmul(values.real.square(), values.imag, values.imag)
-    return values.square()
-
-
-def _gain(power: Tensor, frequencies: list[int], components: list[int], noise: float) -> Tensor:
+def _gain(powers: Tensor, frequencies: list[int], components: list[int], noise: float) -> Tensor:
     for axis in frequencies:  # the half spectrum of real data has an odd length, and two ends
-        power = _blurred(power, axis, _NEXT_FREQUENCY, wraps=power.shape[axis] % 2 == 0)
+        powers = _blurred(powers, axis, _NEXT_FREQUENCY, wraps=powers.shape[axis] % 2 == 0)
     for axis in components:
-        if power.shape[axis] >= _MANY_COMPONENTS:
-            power = _blurred(power, axis, _NEXT_COMPONENT, wraps=False)
-    return power / (power + noise)
+        if powers.shape[axis] >= _MANY_COMPONENTS:
+            powers = _blurred(powers, axis, _NEXT_COMPONENT, wraps=False)
+    return powers / (powers + noise)
 
 
-def _blurred(power: Tensor, axis: int, weight: float, wraps: bool) -> Tensor:
-    result, last = power * (1 - 2 * weight), power.shape[axis] - 1
+def _blurred(powers: Tensor, axis: int, weight: float, wraps: bool) -> Tensor:
+    result, last = powers * (1 - 2 * weight), powers.shape[axis] - 1
     for to, source, length in (
         (0, 1, last),
         (1, 0, last),
         (0, last if wraps else 0, 1),
         (last, 0 if wraps else last, 1),
     ):
-        result.narrow(axis, to, length).add_(power.narrow(axis, source, length), alpha=weight)
+        result.narrow(axis, to, length).add_(powers.narrow(axis, source, length), alpha=weight)
     return result
 
 

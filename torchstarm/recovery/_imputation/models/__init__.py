@@ -1,0 +1,1 @@
+"""The candidates of `impute`: one file for each family."""
