@@ -220,3 +220,15 @@ def test_a_mistake_gets_one_line_before_any_work(monkeypatch, capsys, command, m
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert sorted(os.listdir()) == ["a.nc", "a.npy", "taken.img"]
+
+
+@pytest.mark.slow
+def test_auto_takes_a_series_of_scans_as_one_tensor_and_bounds_its_fill(report):
+    originals.write_nifti("a.nii", with_holes(SERIES, 0).round().astype("i2"))
+    found = report(
+        "complete a.nii -o b.nii --missing 0 --auto --batch-dims 0 --tol 0.01 --interval 0.9"
+    )
+    assert found["arranged"] == "12 x 10 x 3 x 4 as one tensor"
+    assert_filled(nibabel.load("b.nii").get_fdata(), SERIES.round())
+    low, high = (nibabel.load(found[end]).get_fdata() for end in ("low", "high"))
+    assert ((low <= SERIES.round()) & (SERIES.round() <= high))[holes(*SERIES.shape)].mean() > 0.75

@@ -34,15 +34,8 @@ def of_imputation(result: Any, data: Data) -> Report:
 def of_trial(solve: Callable[[Tensor], Any], data: Data) -> Report:
     """Hide some values in the pattern of the real holes, and `solve` again."""
     Y, holes = data.Y, data.Y.isnan()
-    wanted = holes & ~data.left_alone()
-    # A hole that spans an axis, as of all colours, is imitated by one that does.
-    for axis in range(data.batch_dims + 2, Y.ndim):
-        if (wanted == (first := wanted.narrow(axis, 0, 1))).all():
-            wanted = first
-    weights = torch.stack(
-        [hide(~one, 0) if one.any() else one.float() for one in _items(wanted, data)]
-    )
-    weights = weights.reshape(wanted.shape).expand(Y.shape).masked_fill(holes, 0)
+    items = zip(_items(~holes, data), _items(holes & ~data.left_alone(), data), strict=True)
+    weights = torch.stack([hide(seen, wanted, 0) for seen, wanted in items]).reshape(Y.shape)
     hidden = weights > 0
     if not hidden.any() or _items(hidden | holes, data).flatten(1).all(1).any():
         return {}
@@ -55,8 +48,8 @@ def of_trial(solve: Callable[[Tensor], Any], data: Data) -> Report:
 
 
 def _items(X: Tensor, data: Data) -> Tensor:
-    """`(items, n1, n2, slices)`."""
-    return X.flatten(data.batch_dims + 2)[None].flatten(0, data.batch_dims)
+    """With one axis for the batch."""
+    return X[None].flatten(0, data.batch_dims)
 
 
 def _in_words(error: float, Y: Tensor) -> Report:
