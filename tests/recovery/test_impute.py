@@ -10,6 +10,7 @@ import torchstarm as ts
 from experiments.baselines import interpolation
 from torchstarm.recovery._imputation import search
 from torchstarm.recovery._imputation.blend import blend
+from torchstarm.recovery._imputation.contest import Contest
 from torchstarm.recovery._imputation.holdout import hide
 from torchstarm.recovery._imputation.models.harmonic import Harmonic
 from torchstarm.recovery._imputation.models.windows import wiener
@@ -146,7 +147,7 @@ def test_stopping_short_warns_and_still_fills(limit):
 
 
 def test_a_warm_start_skips_the_search(result, monkeypatch, device):
-    monkeypatch.setattr(search._Contest, "enter_all", lambda *_: pytest.fail("searched again"))
+    monkeypatch.setattr(Contest, "enter_all", lambda *_: pytest.fail("searched again"))
     again = ts.impute(SCENE.float().to(device), SEEN, warm_start=result)
     assert error(again.X, SCENE) < 1.2 * error(result.X, SCENE)
 

@@ -9,7 +9,7 @@ import torch
 from torchstarm.recovery._imputation.models.harmonic import Harmonic
 from torchstarm.recovery._imputation.models.kriging import Kriging
 from torchstarm.recovery._imputation.models.nuclear import Plain, Refitted
-from torchstarm.recovery._imputation.models.patches import LARGEST_PATCH, Patches
+from torchstarm.recovery._imputation.models.patches import Patches
 from torchstarm.recovery._imputation.models.shrinkage import Shrinkage
 from torchstarm.recovery._imputation.models.subspaces import Subspaces
 from torchstarm.recovery._imputation.task import Candidate
@@ -17,6 +17,8 @@ from torchstarm.recovery._imputation.task import Candidate
 # Windows need some length to see frequencies, and a refitted M or smoothness costs a dense matrix
 # as large as its axis.
 _SHORTEST_WINDOWED, _LONGEST_FITTED = 8, 1024
+# A patch that spans more features than this leaves no room for a window.
+_MOST_FEATURES = 32
 # Sets of axes are drawn from this many of the longest.
 _MOST_AXES = 4
 # In a volume, interpolation along three axes is within this factor of the best interpolation.
@@ -37,7 +39,7 @@ def everything(shape: torch.Size, errors: Mapping[_Axes, float]) -> list[Candida
     if max(shape) <= _LONGEST_FITTED:
         long = [a for a in errors if a and min(shape[axis] for axis in a) >= _SHORTEST_WINDOWED]
         models += [Kriging(axes) for axes in sorted(long, key=errors.__getitem__)[:1]]
-        models += [Subspaces(1), Subspaces(3)] * (sum(n > 1 for n in shape) > 1)
+        models += [Subspaces()] * (sum(n > 1 for n in shape) > 1)
     return [*models, *_completions(shape), Plain(len(shape))]
 
 
@@ -60,8 +62,8 @@ def _patches(shape: torch.Size, errors: Mapping[_Axes, float]) -> Iterator[Patch
     long = _axes(shape, _SHORTEST_WINDOWED)
     roughest = max(long, key=lambda axis: errors.get((axis,), math.inf), default=None)
     for windowed in (long, tuple(axis for axis in long if axis != roughest)):
-        least = math.prod(2 if axis in windowed else n for axis, n in enumerate(shape))
-        if windowed and least <= LARGEST_PATCH:
+        spanned = math.prod(n for axis, n in enumerate(shape) if axis not in windowed)
+        if windowed and spanned <= _MOST_FEATURES:
             yield Patches(windowed)
 
 

@@ -16,19 +16,21 @@ from torchstarm.recovery._imputation.crop import crop
 from torchstarm.recovery._imputation.holdout import hide, independent_count
 from torchstarm.recovery._imputation.models.harmonic import Harmonic, slice_levels
 from torchstarm.recovery._imputation.models.nuclear import Plain
+from torchstarm.recovery._imputation.models.roots import OnRoots
+from torchstarm.recovery._imputation.models.subspaces import Subspaces
 from torchstarm.recovery._imputation.request import Outcome, Request, Settings
 from torchstarm.recovery._imputation.task import Candidate, Stage
 from torchstarm.recovery._imputation.units import Units
 
 # The models race on a crop of this many entries, or of up to this many times more if that is what
 # it takes to hold enough hidden values.
-_CROP_ENTRIES, _MOST_GROWTH = 2**16, 4
+_CROP_ENTRIES, _MOST_GROWTH = 3 * 2**14, 4
 # Fewer separate hidden values than this rank close models by luck. The finalists of a small tensor
 # then meet again on other hidden values.
 _ENOUGH_TESTS, _MOST_SPLITS = 1000, 4
-# Both the finalists and the splits grow fewer with the root of the size, so that a larger tensor
-# never takes less time. At this many entries there are three finalists, and one split.
-_LARGE, _FEWEST_FINALISTS, _MOST_FINALISTS = 2**21, 3, 6
+# The fits to the whole tensor cover about this many entries between them, so that a larger tensor
+# never takes less time than a smaller one.
+_BUDGET, _FEWEST_FINALISTS, _MOST_FINALISTS, _REMATCHED = 2**21, 2, 6, 4
 # Single precision would blur data that varies by less than this share of its size, and could
 # not meet a finer tolerance than this.
 _FAINT, _FINE = 1e-3, 1e-5
@@ -50,8 +52,11 @@ def search(request: Request) -> Outcome:
         return Outcome(values[0].expand(Y.shape), untested, Settings({"constant": 1.0}), error)
     scaled, scale = _scaled(request)
     components = Components.of(scaled)
-    outcome = components and components.restored(_search(components.reduced(scaled)), scaled.Y)
-    outcome = outcome or _search(scaled)
+    fits = max(_BUDGET // Y.numel(), _FEWEST_FINALISTS)
+    outcome = None
+    if components is not None:
+        outcome = components.restored(_search(components.reduced(scaled), fits), scaled.Y)
+    outcome = outcome or _search(scaled, fits)
     X, misses = outcome.X.to(Y.dtype), outcome.misses.to(scale.dtype)
     return replace(outcome, X=X * scale, misses=misses * scale)
 
@@ -78,15 +83,18 @@ def _scaled(request: Request) -> tuple[Request, Tensor]:
     return request.part(...).mapped(lambda X: (X / scale).to(working)), scale
 
 
-def _search(request: Request) -> Outcome:
+def _search(request: Request, fits: int) -> Outcome:
+    """With about `fits` fits to the whole tensor."""
     Y, observed, options = request.Y, request.observed, request.options
     hidden = hide(observed, request.holes, seed=0)
-    contest, thrift = Contest(request, hidden), math.sqrt(_LARGE / Y.numel())
-    finalists = _race(
-        contest, hidden, min(max(int(3 * thrift), _FEWEST_FINALISTS), _MOST_FINALISTS)
-    )
-    splits = min(1 + _ENOUGH_TESTS // independent_count(hidden), _MOST_SPLITS, int(thrift))
-    contests = [contest, *_rematches(request, finalists, splits - 1)]
+    contest = Contest(request, hidden)
+    finalists = _race(contest, hidden, min(fits, _MOST_FINALISTS))
+    spare = round((fits - _MOST_FINALISTS) / _REMATCHED)
+    rematches = min(_ENOUGH_TESTS // independent_count(hidden), _MOST_SPLITS - 1, spare)
+    if rematches > 0:
+        simple = [model for model in finalists if isinstance(model, Harmonic)]
+        finalists = list(dict.fromkeys([*simple, *contest.leaders()[:_REMATCHED]]))
+    contests = [contest, *_rematches(request, finalists, rematches)]
     members = best_blend(finalists, contests)
 
     miss = torch.cat([one.task.misses(one.estimate(members)) for one in contests]).norm()
@@ -127,8 +135,13 @@ def _race(contest: Contest, hidden: Tensor, count: int) -> list[Candidate]:
         heat.enter_all(shape, 0.3)
     # Interpolation is a finalist whatever its rank: it is cheap, and never far off.
     simple = [model for model, _ in heat.best(before=Stage.SMOOTHING)[:2]]
-    leaders = [m for m in request.models or heat.leaders() if not isinstance(m, Harmonic)]
-    finalists = [*simple, *(leaders if request.models else leaders[:count])]
+    leaders = request.models or heat.leaders()[:count]
+    if box and count == _MOST_FINALISTS:
+        # A crop hides the slices that these would learn from, so where time allows they get a bye.
+        byes: list[Candidate] = [model for model in heat.fits if isinstance(model, Subspaces)]
+        byes += [OnRoots(model) for model in byes if contest.is_skewed]
+        leaders = [*byes, *(model for model in leaders if model not in byes)][: count + 1]
+    finalists = list(dict.fromkeys([*simple, *leaders]))
     contest.enter(finalists, 0.4)
     return list(dict.fromkeys([*finalists, *dict(contest.best())]))
 

@@ -45,6 +45,8 @@ class Plain:
         X, is_cut_short = _complete(task.Y, task.known, start, _brief(options), M)
         if is_cut_short and task.error(X) < _BEHIND * task.rival:
             X, is_cut_short = _complete(task.Y, task.known, X, options, M)
+        else:
+            is_cut_short &= (options.max_iter or _ROUND) < _ROUND
         return Fit(X, lambda Y, known: _complete(Y, known, X, options, M)[0], is_cut_short)
 
 

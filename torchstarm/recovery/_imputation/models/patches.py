@@ -20,10 +20,11 @@ from torchstarm.recovery._imputation.axes import named
 from torchstarm.recovery._imputation.models.gaussian import Gaussian
 from torchstarm.recovery._imputation.task import Fit, Stage, Task
 
-# A patch has at most this many entries, and a system of about this order.
-LARGEST_PATCH, _ORDER = 400, 24
+# A patch has at most this many entries. It grows until its system has about this order, or twice
+# that to have a neighbour on each side.
+_LARGEST_PATCH, _ORDER = 400, 24
 _WIDEST = 15
-_SAMPLES_PER_ENTRY, _ROUNDS = 24, 3
+_SAMPLES_PER_ENTRY, _MOST_SAMPLES, _ROUNDS = 24, 4000, 3
 # Each entry lies in about this many of the patches that predict.
 _OVERLAP = 8
 _CHUNK_ENTRIES = 2**17
@@ -56,11 +57,11 @@ class Patches:
 
     def _sides(self, known: Tensor) -> list[int]:
         share = float(known.sum() / known.numel())
-        entries = min(LARGEST_PATCH, _ORDER / max(min(share, 1 - share), 0.1))
-        sides = [min(n, 2) if a in self.windowed else n for a, n in enumerate(known.shape)]
-        for _, axis in itertools.product(range(_WIDEST - 2), self.windowed):
+        entries = min(_LARGEST_PATCH, _ORDER / max(min(share, 1 - share), 0.1))
+        sides = [1 if axis in self.windowed else n for axis, n in enumerate(known.shape)]
+        for _, axis in itertools.product(range(_WIDEST - 1), self.windowed):
             grown = math.prod(sides) / sides[axis] * (sides[axis] + 1)
-            limit = LARGEST_PATCH if sides[axis] < 3 else entries
+            limit = min(2 * entries, _LARGEST_PATCH) if sides[axis] < 3 else entries
             sides[axis] += sides[axis] < known.shape[axis] // 2 and grown <= limit
         return sides
 
@@ -80,7 +81,7 @@ class _Grid:
     def sample(self) -> Tensor:
         counts = [n - side + 1 for n, side in zip(self.shape, self.sides, strict=True)]
         corners = self._flat([list(range(count)) for count in counts])
-        wanted = _SAMPLES_PER_ENTRY * len(self.offsets)
+        wanted = min(_SAMPLES_PER_ENTRY * len(self.offsets), _MOST_SAMPLES)
         if len(corners) > wanted:
             random = torch.Generator().manual_seed(0)
             chosen = torch.randint(len(corners), (wanted,), generator=random, device="cpu")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchstarm._iterative.options import Options
+from torchstarm.recovery._imputation.models.harmonic import slice_levels
 from torchstarm.recovery._imputation.task import Candidate, Fit, Stage, Task
 
 # Counts and intensities with a longer tail than this tend to be noisier where they are large.
@@ -45,3 +46,10 @@ def is_skewed(task: Task) -> bool:
     values = task.Y[task.known]
     values = values - values.mean()
     return bool(values.pow(3).mean() > _SKEWED * values.square().mean() ** 1.5)
+
+
+def evenness(task: Task) -> Tensor:
+    """Factors that even out the noise in the errors at the hidden places of skewed data."""
+    roots = (task.Y - task.Y[task.known].min()).clamp_min(0).sqrt()
+    levels = slice_levels(roots * task.known, task.known).flatten()[task.hidden]
+    return 1 / levels.clamp_min(roots[task.known].mean() / 2)

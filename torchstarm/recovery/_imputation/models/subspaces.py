@@ -22,6 +22,8 @@ from torchstarm.recovery._imputation.task import Fit, Stage, Task
 
 # The subspaces grow to this share of each axis over this many rounds.
 _SHARE, _GROWTH = 0.2, 7
+# A direction's cost falls with this power of its energy. More makes the fit erratic.
+_SHARPNESS = 3
 _ROUND = 8
 # A fit has settled once this many rounds gained less than this share of the error.
 _PATIENCE, _WORTHWHILE = 3, 0.01
@@ -30,13 +32,10 @@ _BEHIND = 1.3
 
 @dataclass(frozen=True)
 class Subspaces:
-    """`sharpness` is the power by which a direction's cost falls with its energy."""
-
-    sharpness: int
     stage = Stage.SHRINKING
 
     def __str__(self) -> str:
-        return f"subspaces along each axis (sharpness {self.sharpness})"
+        return "subspaces along each axis"
 
     def fit(self, task: Task, start: Tensor, options: Options) -> Fit:
         state = _Growing(self, task, options.tol)
@@ -66,7 +65,7 @@ class Subspaces:
         energies, basis = principal_axes(X, axis)
         energies = energies / or_one(energies[-1]) + precision.epsilon(X.dtype) ** 1.5
         edge = energies[-1 - math.ceil(share * len(energies))]
-        weights = (energies + edge).rsqrt() * (edge / (energies + edge)) ** self.sharpness
+        weights = (energies + edge).rsqrt() * (edge / (energies + edge)) ** _SHARPNESS
         return (basis.mH @ (weights[:, None] * basis)).to(X.dtype)
 
 
