@@ -1,14 +1,15 @@
 """Fill the holes with whichever blend of models predicts hidden values best."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchstarm._inputs import TensorLike, as_array, as_floating, check_finite
+from torchstarm._inputs import TensorLike, as_array, as_floating, check_finite, check_positive
 from torchstarm._iterative.options import Options
 from torchstarm._iterative.progress import Progress
 from torchstarm._iterative.status import ConvergenceWarning
@@ -18,6 +19,7 @@ from torchstarm._warnings import warn
 from torchstarm.kernels import precision
 from torchstarm.recovery._coverage import check_any_observed
 from torchstarm.recovery._imputation.features import fill
+from torchstarm.recovery._imputation.intervals import Evidence, narrowed
 from torchstarm.recovery._imputation.models.iteration import MAX_ITER_DEFAULT
 from torchstarm.recovery._imputation.request import Request, Settings
 
@@ -39,6 +41,49 @@ class ImputationResult(Labelled):
     X: Tensor
     settings: Settings | list[Any]
     validation_error: Tensor
+    # Of each item; and what turns their widths into the units of X, which labels may change.
+    _evidence: tuple[Evidence, ...] | None = field(default=None, kw_only=True)
+    _unit: Tensor | None = field(default=None, kw_only=True)
+    _DIFFERENCES: ClassVar[tuple[str, ...]] = ("_unit",)
+
+    @precision.without_autocast
+    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """A lower and an upper tensor that hold about `level` of the missing values between them.
+
+        Both equal the value where it is observed, and they are further apart at harder holes. The
+        first call fills the data again, up to six times, with other values hidden; later calls are
+        quick at any level. The share holds on average over holes that are like the observed values.
+        With too few of those to vouch for `level`, the bounds are infinite, with a warning.
+
+        Args:
+            level: the share to cover, between 0 and 1.
+
+        Examples:
+            >>> truth = torch.linspace(0, 9, 600).sin().view(20, 30, 1) + torch.randn(20, 30, 1)
+            >>> mask = torch.rand(20, 30, 1) < 0.7
+            >>> low, high = ts.impute(truth, mask).interval(0.9)
+            >>> bool(((low <= truth) & (truth <= high))[~mask].float().mean() > 0.75)
+            True
+        """
+        level = check_positive(level, "level")
+        if level >= 1:
+            raise ValueError(f"level must be a share below 1, such as 0.9, got {level:g}")
+        if self.X.is_complex():
+            raise TypeError("complex values have no order; impute torch.view_as_real(Y) instead")
+        if self._evidence is None or self._unit is None:
+            raise ValueError("this result holds no record to calibrate on; call impute again")
+        if not self._evidence:
+            return self.X.clone(), self.X.clone()
+        with torch.no_grad():
+            items = [item.widths(level) for item in self._evidence]
+        pairs = zip(items, self._evidence, strict=True)
+        if count := sum(int((widths.isinf() & item.holes).sum()) for widths, item in pairs):
+            warn(
+                f"too few values are observed to vouch for a level of {level:g} at {count} of the "
+                "holes, so their bounds are infinite"
+            )
+        widths = self._unit * torch.stack(items).view(self.X.shape)
+        return (self.X - widths).to(self.X.dtype), (self.X + widths).to(self.X.dtype)
 
     def __repr__(self) -> str:
         errors = self.validation_error[~self.validation_error.isnan()].tolist() or [torch.nan]
@@ -102,6 +147,7 @@ def impute(
         guess, earlier = _read_warm_start(warm_start, data, batch, shape)
         settings, errors = np.empty(batch, dtype=object), np.empty(batch)
         wide, is_cut_short, unreached = precision.widest(X.dtype, X.device), False, []
+        evidence = []
         with Progress("impute", batch.numel(), progress) as bar:
             for item in np.ndindex(*batch):
                 request = Request(
@@ -113,11 +159,13 @@ def impute(
                     options=options,
                     advance=bar.advance,
                 )
+                seconds = max(options.deadline - time.monotonic(), 0)
                 outcome = fill(request)
-                X[item] = torch.where(observed[item], data[item], _narrowed(outcome.X, X.dtype))
+                X[item] = torch.where(observed[item], data[item], narrowed(outcome.X, X.dtype))
                 settings[item], errors[item] = outcome.settings, outcome.validation_error
                 is_cut_short |= outcome.is_cut_short
                 unreached += [(item, axis) for axis in sorted(outcome.unreached)]
+                evidence.append(Evidence.of(request, outcome, X[item], seconds))
     if unreached:
         item, axis = unreached[0]
         warn(
@@ -132,14 +180,12 @@ def impute(
         )
     real = precision.real_of(precision.at_least_single(X.dtype))
     return ImputationResult(
-        X.view(shape), settings.tolist(), torch.tensor(errors, dtype=real, device=X.device)
+        X.view(shape),
+        settings.tolist(),
+        torch.tensor(errors, dtype=real, device=X.device),
+        _evidence=tuple(evidence),
+        _unit=X.new_ones((), dtype=real),
     )
-
-
-def _narrowed(X: Tensor, dtype: torch.dtype) -> Tensor:
-    if not X.is_complex():  # an estimate may overshoot the range of a narrow dtype
-        X = X.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max)
-    return X.to(dtype)
 
 
 def _read(Y: Any, mask: Any, batch_dims: Any) -> tuple[Tensor, Tensor, torch.Size, torch.Size]:
