@@ -14,8 +14,12 @@ from torchstarm.recovery._imputation.axes import across
 _FLOOR = 0.03
 # A local mean leans on the overall mean as much as on this many values.
 _PRIOR = 0.5
+# The sign of a fibre or slice without values. It is rare, so only a large one outweighs the ridge.
+_EMPTY = 5.0
 # As many separate tests as this would have to speak for a sign before it gets half its weight.
-_RIDGE = 20.0
+_RIDGE = 40.0
+# A sign that barely varies may be shifted as a whole in the real fill, so its slope must stay small.
+_LEAST_SPREAD = 0.5
 # No error pulls on the fit harder than one of this many times its expected size.
 _MOST_PULL = 10.0
 _STEPS, _STEP_SIZE = 30, 0.5
@@ -30,15 +34,14 @@ def signs(X: Tensor, observed: Tensor) -> Iterator[Tensor]:
         total += roughness
         yield _log(_window(roughness, axes))
         yield _window(seen, [axis])
-    total /= or_one(total.mean())
     yield _log(total)
 
     # The roughness of real values holds their noise, which the fill has smoothed away.
     known = torch.stack([total * seen, seen])
-    mean = known[0].sum() / seen.sum()
+    mean = or_one(known[0].sum() / seen.sum())
 
     def pooled(sums: Tensor) -> Tensor:
-        return ((sums[0] + _PRIOR * mean) / (sums[1] + _PRIOR) + _FLOOR).log().expand(X.shape)
+        return ((sums[0] + _PRIOR * mean) / (sums[1] + _PRIOR) + _FLOOR * mean).log().expand(X.shape)
 
     sums, stacked = known, [axis + 1 for axis in axes]
     for step in (1, 3):
@@ -50,7 +53,7 @@ def signs(X: Tensor, observed: Tensor) -> Iterator[Tensor]:
         for span in ((axis,), across(axis, known.ndim)[1:]):  # a fibre, and a slice
             sums = known.sum(span, keepdim=True)
             yield pooled(sums)
-            yield (sums[1] > 0).to(X.dtype).expand(X.shape)
+            yield _EMPTY * (sums[1] == 0).to(X.dtype).expand(X.shape)
 
     # Counts and intensities are noisier where they are larger.
     yield X
@@ -68,7 +71,7 @@ def _window(X: Tensor, axes: Iterable[int], step: int = 1) -> Tensor:
 
 
 def _log(sizes: Tensor) -> Tensor:
-    return (sizes / or_one(sizes.mean()) + _FLOOR).log()
+    return (sizes + _FLOOR * or_one(sizes.mean())).log()
 
 
 @dataclass(frozen=True)
@@ -95,8 +98,7 @@ class Difficulty:
         """
         weights = weights / weights.sum()
         centres = weights @ table
-        spreads = np.sqrt(weights @ (table - centres) ** 2)
-        spreads[spreads < 1e-4] = np.inf  # a sign that varies by rounding alone
+        spreads = np.sqrt(weights @ (table - centres) ** 2 + _LEAST_SPREAD**2)
         design = np.column_stack([(table - centres) / spreads, np.ones(len(table))])
         ridge = np.append(np.full(len(centres), _RIDGE / tests), 0)
         inverse = np.linalg.inv(design.T * weights @ design + np.diag(ridge))
