@@ -120,8 +120,9 @@ class Evidence:
 
     def _refills(self, X: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Each refill, what it knew, and weights that are positive where it is put to the test."""
-        portion = _ENOUGH_TESTS / int(self.observed.sum())
-        portion, used = min(max(portion, _LEAST_HIDDEN), _MOST_HIDDEN), self.tested
+        trial = hide(self.observed, self.holes, _FIRST_SEED, portion=_LEAST_HIDDEN)
+        shortfall = _ENOUGH_TESTS / max(_MOST_REFILLS * independent_count(trial), 1)
+        portion, used = min(_LEAST_HIDDEN * max(shortfall, 1), _MOST_HIDDEN), self.tested
         for seed in range(_FIRST_SEED, _FIRST_SEED + _MOST_REFILLS):
             # Used values are hidden too, though not scored: they would be clues within a gap.
             weights = hide(self.observed, self.holes, seed, portion=portion)
