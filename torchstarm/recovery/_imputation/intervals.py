@@ -82,7 +82,7 @@ class Evidence:
         needed = level * (tests + 1) / tests if tests else math.inf
         if needed > 1 + 1e-9:
             return torch.full_like(scales, math.inf).masked_fill(self.observed, 0)
-        score = float(scores[min(np.searchsorted(shares, needed - 1e-9), len(scores) - 1)])
+        score = float(scores[np.searchsorted(shares[:-1], needed - 1e-9)])
         return torch.where(scales.isinf(), scales, score * scales).masked_fill(self.observed, 0)
 
     @cached_property
@@ -96,7 +96,8 @@ class Evidence:
             if (units.spreads > 0).any():  # constant features would flatter the others
                 weights = weights * (units.spreads > 0)
             if weights.any():
-                found.append(_errors(*map(units.standardise, (refilled, X)), known, weights))
+                estimate, truth = units.standardise(refilled), units.standardise(X)
+                found.append(_errors(estimate, truth, known, weights))
                 tests += independent_count(weights)
             if tests >= _ENOUGH_TESTS:
                 break
