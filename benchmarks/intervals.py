@@ -35,7 +35,7 @@ def _crops() -> Iterator[tuple[str, Tensor | np.ndarray]]:
     yield "Hangzhou", counts("hangzhou_tensor.mat")[:16, :8]
     yield "Birmingham", counts("birmingham_tensor.mat")[:, :24]
     yield "Corn kernel", load("corn-kernel-hyperspectral.hdr")[..., 20::58]
-    cube = scipy.io.loadmat(data_path("gatorsense_hsi_sub.mat"))["hsi_sub"]
+    cube = scipy.io.loadmat(data_path("gatorsense_hsi_sub.mat"))["hsi_img_sub"]
     yield "GatorSense", cube[10:42, 20:52, ::6]
     yield "Calcium", load("calcium_imaging.tif")[..., :10]
     yield "Carphone", load("carphone_pristine.mp4")[50:78, 70:98, :16]
