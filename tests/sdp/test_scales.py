@@ -142,3 +142,22 @@ def test_a_warm_start_survives_the_reductions():
     again = ts.sdp.solve(*problem, G=FIRST[None], h=[1e10], warm_start=first)
     assert (again.status, int(again.iterations)) == ("optimal", 0)
     assert_close(again.X, first.X)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchstarm.ConvergenceWarning")
+@pytest.mark.parametrize("toll", [1e-13, 1e-10])
+def test_large_terms_that_cancel_do_not_make_a_ray(toll):
+    """The largest γ with x − γ = σ₀ + (σ₁ − σ₂)·(1 − x²) is −1, though σ₁ and σ₂ may grow alike."""
+
+    def coefficients(n, weight):
+        powers = np.add.outer(range(n), range(n))
+        return np.array(
+            [sum(c * (powers + i == k) for i, c in enumerate(weight)) for k in range(5)]
+        )
+
+    blocks = [coefficients(3, [1.0]), coefficients(2, [1.0, 0, -1]), coefficients(2, [-1.0, 0, 1])]
+    C = [torch.tensor(-each[0] - toll * np.eye(len(each[0]))) for each in blocks]
+    A, b = [torch.tensor(each[1:]) for each in blocks], torch.eye(4, dtype=torch.float64)[0]
+    result = ts.sdp.solve_blocks(ts.sdp.BlockProblem([3, 2, 2], C, A, b), tol=1e-9)
+    assert result.status == "stalled" or float(result.value) == pytest.approx(-1)

@@ -82,6 +82,11 @@ def _unbounded(
         terms = A.squared().apply(cone.outer(cone.diagonal(x))).sqrt()
         largest = A.mapped(reciprocal).apply(torch.ones_like(x)).sqrt()
         holds &= _is_negligible(Ax, terms, largest, gain, accuracy)
+        # Large terms that cancel must not excuse a miss as large as the terms that bring the gain.
+        shares = (cone.line_sums(program.c * x) / gain[:, None]).clamp(0, 1)
+        gaining = norm(A.squared().apply(cone.outer(shares * cone.diagonal(x))).sqrt())
+        is_rounding = gaining <= precision.epsilon(x.dtype) * norm(terms)
+        holds &= is_rounding | (norm(Ax) <= PROMISING * gaining)
     return Point(x, 0 * ray.y, 0 * ray.s), norm(Ax) / gain, holds
 
 
