@@ -111,6 +111,7 @@ def test_a_solver_that_stops_short_fails(monkeypatch):
     assert row_of("complete, exact")["reason"].startswith("ConvergenceWarning")
 
 
+@pytest.mark.slow
 def test_failures_are_reported_and_do_not_stop_the_other_rows(monkeypatch, capfd):
     only(monkeypatch, faults.wrong, faults.raising, faults.sound)
     monkeypatch.setattr(machine, "accelerators", lambda: [torch.device("meta")])

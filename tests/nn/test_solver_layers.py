@@ -64,7 +64,7 @@ def test_completion_gradients_agree_between_back_ends(name, kind, masks, device)
     assert_agree(*results, idle=(kind, masks) == ("row_orthogonal", "tubes"))
 
 
-@pytest.mark.parametrize("name", ["dct", "weighted", "dft"])
+@pytest.mark.parametrize("name", [pytest.param("dct", marks=pytest.mark.slow), "weighted", "dft"])
 def test_sdp_gradients_agree_between_back_ends(name, device):
     matrix = reference.transform(name, 3)[1]
     M = ts.nn.LearnableTransform(matrix, "row_orthogonal").to(device)
@@ -134,6 +134,7 @@ def test_sdp_gradient_is_accurate_at_default_settings(options, device):
     assert_close(ts.inner(gradient, move), ts.inner(change, weights) / 2e-5, 1e-3)
 
 
+@pytest.mark.slow
 def test_completion_gradient_is_sound_where_slices_have_many_solutions(device):
     """So few tubes leave some slices with a flat optimum, and the backward system singular."""
     Y = 1 + random(2, 10, 10, 6, device=device)
