@@ -40,6 +40,7 @@ nav:
   - Missing data:
       - completion.md
       - imputation.md
+      - intervals.md
       - tables.md
       - files.md
       - command-line.md

@@ -14,7 +14,7 @@ from torchstarm.kernels.compiled.library import library_for
 NAMES = (
     *("completion", "admm", "linalg", "sdp", "sdplib", "race", "layers", "learning"),
     *("unrolled", "warm_starts", "bridges", "symmetry", "reduction", "accuracy", "tables"),
-    *("tcam", "kernels", "scaling"),
+    *("intervals", "tcam", "kernels", "scaling"),
 )
 
 
