@@ -18,7 +18,7 @@ _PRIOR = 0.5
 _EMPTY = 5.0
 # As many separate tests as this would have to speak for a sign before it gets half its weight.
 _RIDGE = 40.0
-# A sign that barely varies may be shifted as a whole in the real fill, so its slope must stay small.
+# A sign that barely varies may shift as a whole in the real fill, so its slope must stay small.
 _LEAST_SPREAD = 0.5
 # No error pulls on the fit harder than one of this many times its expected size.
 _MOST_PULL = 10.0
@@ -41,7 +41,9 @@ def signs(X: Tensor, observed: Tensor) -> Iterator[Tensor]:
     mean = or_one(known[0].sum() / seen.sum())
 
     def pooled(sums: Tensor) -> Tensor:
-        return ((sums[0] + _PRIOR * mean) / (sums[1] + _PRIOR) + _FLOOR * mean).log().expand(X.shape)
+        return (
+            ((sums[0] + _PRIOR * mean) / (sums[1] + _PRIOR) + _FLOOR * mean).log().expand(X.shape)
+        )
 
     sums, stacked = known, [axis + 1 for axis in axes]
     for step in (1, 3):
