@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from sklearn.datasets import load_sample_images
 from tensorly import cp_to_tensor
+from tensorly.datasets import load_covid19_serology
 from tensorly.decomposition import parafac, robust_pca
 
 import torchstarm as ts
@@ -42,27 +44,37 @@ class Case(NamedTuple):
 
 def run(device: torch.device) -> None:
     warnings.filterwarnings("ignore", ".* has no observed value")  # some masks are meant to
-    for title, cases in (("Accuracy", _main_cases()), ("Accuracy on other data", _other_cases())):
+    for title, cases in (("Held out", _held_out_cases), ("Used in tuning", _tuning_cases)):
         legend = "relative error; the ratio is `impute` over the best of the first three"
-        print_table(f"{title} ({legend})", _HEADER, _accuracy_rows(cases, device))
+        print_table(f"{title} ({legend})", _HEADER, _accuracy_rows(cases(), device))
 
 
-def _main_cases() -> list[Case]:
+def _held_out_cases() -> list[Case]:
+    """No model or constant of `impute` may be chosen by looking at these."""
+    china, flower = (
+        photo[:426].reshape(142, 3, 160, 4, 3).mean((1, 3)) for photo in load_sample_images().images
+    )
+    campus, serology = _load("gatorsense_hsi_sub.mat"), load_covid19_serology().tensor
+    return [
+        Case("Temple, 142×160×3", china, "entries", 0.2),
+        Case("Temple, 142×160×3", china, "entries", 0.01),
+        Case("Flower, 142×160×3", flower, "entries", 0.05),
+        Case("Gulfport, 51×88×72", campus, "entries", 0.1),
+        Case("Gulfport, 51×88×72", campus, "tubes", 0.3),
+        Case("COVID-19 serology, 438×6×11", np.asarray(serology), "entries", 0.6),
+    ]
+
+
+def _tuning_cases() -> list[Case]:
     pines = ts.datasets.indian_pines().numpy()[40:104, 40:104, ::4]
     video = escalator()[33:97, 48:112, :32]
+    parking, brain = _load("birmingham_tensor.mat"), _load("anatomical.nii")
+    corn = _load("corn-kernel-hyperspectral.hdr")[..., 5::15]
     return [
         Case("Indian Pines, 64×64×50", pines, "tubes", 0.25),
         Case("Indian Pines, 64×64×50", pines, "entries", 0.25),
         Case("Escalator, 64×64×32", video, "tubes", 0.25),
         Case("Escalator, 64×64×32", video, "entries", 0.25),
-        Case("Hangzhou metro", _load("hangzhou_tensor.mat"), "entries", 0.25),
-    ]
-
-
-def _other_cases() -> list[Case]:
-    parking, brain = _load("birmingham_tensor.mat"), _load("anatomical.nii")
-    corn = _load("corn-kernel-hyperspectral.hdr")[..., 5::15]
-    return [
         Case("Photograph, 128×128×3", _load("astronaut.png")[300:428, 100:228], "tubes", 0.5),
         Case("MRI", brain, "entries", 0.3),
         Case("MRI", brain, "slices", 0.7),

@@ -58,6 +58,10 @@ def _pines() -> Job:
     return Job(release_side.completion, _masked(ts.datasets.indian_pines().numpy(), 0.25, axes=2))
 
 
+def _pines_imputed() -> Job:
+    return _pines()._replace(build=release_side.imputation)
+
+
 def _escalator() -> Job:
     return Job(release_side.completion, _masked(escalator(), 0.25, axes=3))
 
@@ -83,6 +87,7 @@ ROWS = {
     "pines": Row("Indian Pines, 25% of tubes", _pines, 1.7, 2, True),
     "escalator": Row("Escalator 130×160×200, 25% of entries", _escalator, 2, 2, True),
     "tiled": Row("580×580×12 from Indian Pines, 25% of tubes", _tiled, 1.7, 2, True),
+    "impute": Row("`impute` on Indian Pines, 25% of tubes", _pines_imputed, 5, 1, True),
 }
 
 

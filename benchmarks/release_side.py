@@ -87,6 +87,11 @@ def completion(ts: ModuleType, Y: Tensor, mask: Tensor) -> tuple[Callable, Calla
     return solve, lambda result: _verdict(result, result.objective)
 
 
+def imputation(ts: ModuleType, Y: Tensor, mask: Tensor) -> tuple[Callable, Callable]:
+    fill = partial(ts.impute, Y * mask[..., None], mask, progress=False)
+    return fill, lambda result: f"error {(result.X - Y).norm() / Y.norm():.5f}"
+
+
 def sdp_layer(
     ts: ModuleType, C: Tensor, A: Tensor, b: Tensor, weights: Tensor
 ) -> tuple[Callable, Callable]:
