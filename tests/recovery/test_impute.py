@@ -212,6 +212,12 @@ def test_windows_without_noise_change_nothing(axes, dtype, device):
     torch.testing.assert_close(wiener(X, axes, 8, noise=0, turn=1), X)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_windows_in_their_own_directions_change_nothing_either(dtype, device):
+    X = torch.randn(9, 5, 2, 21, dtype=dtype, device=device)
+    torch.testing.assert_close(wiener(X, (0, 3), 8, noise=0, turn=1, local=1), X, atol=1e-4, rtol=0)
+
+
 def test_blend_solves_the_least_squares_problem_on_the_simplex():
     misses = torch.randn(4, 200, dtype=torch.float64) * torch.tensor([[1], [1.5], [2], [0.1]])
     misses[3] += 2 * misses[0]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import combinations
 
 import torch
@@ -19,6 +20,7 @@ from torchstarm.recovery._imputation.task import Candidate
 _SHORTEST_WINDOWED, _LONGEST_FITTED = 8, 1024
 # A patch that spans more features than this leaves no room for a window.
 _MOST_FEATURES = 32
+_LONGEST_LOCAL = 64
 # Sets of axes are drawn from this many of the longest.
 _MOST_AXES = 4
 # In a volume, interpolation along three axes is within this factor of the best interpolation.
@@ -55,6 +57,16 @@ def shrinkages(shape: torch.Size, smooth: list[_Axes]) -> list[Shrinkage]:
     ]
     usable = [model for model in models if all(shape[a] <= _LONGEST_FITTED for a in model.fitted)]
     return [m for m in usable if len(m.windowed) < 3 or m.windowed in smooth or len(usable) == 1]
+
+
+def localised(model: Candidate, shape: torch.Size) -> Shrinkage | None:
+    """With an M for each window along its longest other axis, where that can be afforded."""
+    if not isinstance(model, Shrinkage) or len(model.windowed) != 2:
+        return None
+    axis = max(model.fitted, key=shape.__getitem__)
+    return (
+        replace(model, local=axis) if _SHORTEST_WINDOWED <= shape[axis] <= _LONGEST_LOCAL else None
+    )
 
 
 def _patches(shape: torch.Size, errors: Mapping[_Axes, float]) -> Iterator[Patches]:

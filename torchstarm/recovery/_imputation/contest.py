@@ -12,6 +12,7 @@ from torchstarm.kernels import threads
 from torchstarm.recovery._imputation import candidates
 from torchstarm.recovery._imputation.blend import blend
 from torchstarm.recovery._imputation.models.roots import OnRoots, evenness, is_skewed
+from torchstarm.recovery._imputation.models.shrinkage import Shrinkage
 from torchstarm.recovery._imputation.request import Request
 from torchstarm.recovery._imputation.task import Candidate, Fit, Stage, Task
 
@@ -20,7 +21,7 @@ Blend: TypeAlias = list[tuple[Candidate, float]]
 
 # A model within this factor of the least error is close. With more data, it may well win.
 _CLOSE = 1.2
-_MAIN = 0.1
+_MAIN, _WORTH_ITS_COST = 0.1, 0.99
 # Between these sizes, each thread takes whole fits. Below, they would only contend for Python.
 _FEWEST_FOR_THREADS, _MOST_FOR_ONE_THREAD = 2**14, 2**18
 
@@ -52,6 +53,7 @@ class Contest:
         self.enter(simple, 0.1 * share)
         errors = {model.axes: self.errors[model] for model in simple if model in self.errors}
         self.enter(candidates.everything(shape, errors), 0.7 * share)
+        self._localise(shape)
         if self.is_skewed:
             for _ in range(2):  # roots may change who leads
                 self.enter([OnRoots(m) for m in self.leaders() if not isinstance(m, OnRoots)])
@@ -85,6 +87,16 @@ class Contest:
         """The size of the blend's error at each hidden place, and NaN elsewhere."""
         sizes = self.task.misses(self.estimate(members)).abs() / self.task.importance
         return self.task.placed(sizes, math.nan)
+
+    def _localise(self, shape: torch.Size) -> None:
+        """Of the best shrinkage and its local form, which costs more, only one stays."""
+        shrinkages = [model for model in self.fits if isinstance(model, Shrinkage)]
+        best = min(shrinkages, key=self.errors.__getitem__, default=None)
+        if best is not None and (local := candidates.localised(best, shape)):
+            self.enter([local])
+            if local in self.fits:
+                loser = best if self.errors[local] < _WORTH_ITS_COST * self.errors[best] else local
+                del self.fits[loser], self.errors[loser]
 
     def _start(self, stage: Stage) -> Tensor:
         if stage == Stage.INTERPOLATING:

@@ -20,6 +20,8 @@ _RELAXATION = 1.5
 # The noise level starts and ends at these multiples of the error. Falling faster, or further,
 # freezes the estimate before coarse structure has spread into the holes.
 _FIRST_LEVEL, _LAST_LEVEL, _COOLING = 16.0, 1.2, 0.85
+# Under its own directions a window is sparser, and the level can go further.
+_LAST_LOCAL_LEVEL = 0.7
 # Averaging the iterates averages over the positions of the windows.
 _AVERAGING = 0.25
 # A fit has settled once this many iterations gained less than this share of the error.
@@ -33,17 +35,22 @@ _FINISH = tuple(max(5 * _COOLING**step, 0.9) for step in range(16))
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """`windowed` are the axes along which the data is taken to be locally sparse in frequency."""
+    """`windowed` are the axes along which the data is taken to be locally sparse in frequency.
+
+    Along the axis `local`, each window has its own M, as a part of a video has its own motion.
+    """
 
     windowed: tuple[int, ...]
     width: int = 16
     order: int = 3
+    local: int | None = None
     stage = Stage.SHRINKING
 
     def __str__(self) -> str:
         windows = f"windows of {self.width} along {named(self.windowed)}"
         bases = f"refitted M along {named(self.fitted)}"
         parts = [windows] * bool(self.windowed) + [bases] * bool(self.fitted)
+        parts += [f"per window along axis {self.local}"] * (self.local is not None)
         return f"Wiener shrinkage ({'; '.join(parts)})"
 
     @property
@@ -78,7 +85,7 @@ class _Cooling(Iteration):
 
     def check(self) -> tuple[float, bool]:
         self.errors.append(error := self.task.error(self.X))
-        last = _LAST_LEVEL * error + self.floor
+        last = (_LAST_LEVEL if self.model.local is None else _LAST_LOCAL_LEVEL) * error + self.floor
         self.level = min(self.level, max(_COOLING * self.level, last))
         if self.level < _NEAR * last and error > _BEHIND * self.task.rival:
             return error, True
@@ -93,7 +100,12 @@ class _Cooling(Iteration):
         if self.turn % _REFIT_EVERY == 0:
             self.bases = {a: principal_axes(X - centre, a)[1].to(X.dtype) for a in model.fitted}
         S = wiener(
-            along(self.bases, self.Z - centre), model.windowed, model.width, level, self.turn
+            along(self.bases, self.Z - centre),
+            model.windowed,
+            model.width,
+            level,
+            self.turn,
+            model.local,
         )
         self.S = S = (back_along(self.bases, S) + centre).contiguous()
         self.Z = self.Z.add(torch.where(known, Y - S, S - self.Z), alpha=_RELAXATION)

@@ -4,11 +4,12 @@ Sine windows that overlap by half form a tight frame: without a filter, joining 
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchstarm.kernels import precision, threads
+from torchstarm.kernels import decompositions, precision, threads
 from torchstarm.recovery._imputation.axes import power
 
 # Windows are filtered in chunks of about this many entries, which bounds the memory.
@@ -19,10 +20,13 @@ _NEXT_FREQUENCY, _NEXT_COMPONENT = 0.125, 0.25
 _MANY_COMPONENTS = 8
 
 
-def wiener(X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int) -> Tensor:
+def wiener(
+    X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int, local: int | None = None
+) -> Tensor:
     """Scale each coefficient by power / (power + noise²), with windows along `axes`.
 
-    The other axes must already be in a sorted basis. The windows move with each `turn`.
+    The other axes must already be in a sorted basis. Along the axis `local`, each window then takes
+    its own principal directions. The windows move with each `turn`.
     """
     others = [axis for axis in range(X.ndim) if axis not in axes]
     if not axes:
@@ -34,10 +38,14 @@ def wiener(X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int
     def filtered(part: Tensor) -> Tensor:
         for axis in rest:
             part = _cut(part, axis, width, offsets[axis])
+        if local is not None:
+            part, back = _turned(part, axes, local)
         spectrum = (torch.fft.fftn if X.is_complex() else torch.fft.rfftn)(part, dim=frequencies)
         white = noise**2 * (width / 2) ** len(axes)
         spectrum *= _gain(power(spectrum), frequencies, others, white)
         part = (torch.fft.ifftn if X.is_complex() else torch.fft.irfftn)(spectrum, dim=frequencies)
+        if local is not None:
+            part = back(part)
         for axis in reversed(rest):
             part = _join(part, axis, X.shape[axis], offsets[axis])
         return part
@@ -47,6 +55,23 @@ def wiener(X: Tensor, axes: tuple[int, ...], width: int, noise: float, turn: int
     chunks = strips.chunk(1 + strips.numel() * 2 ** len(rest) // limit, first)
     strips = torch.cat(threads.parallel_map(filtered, chunks, X.device), first)
     return _join(strips, first, X.shape[first], offsets[first])
+
+
+def _turned(
+    windows: Tensor, axes: tuple[int, ...], local: int
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """In each window's own principal directions along `local`, and the way back."""
+    source, front = (*axes, local), tuple(range(len(axes) + 1))
+
+    def rows(X: Tensor) -> Tensor:
+        return X.movedim(source, front).flatten(len(front))
+
+    def restored(X: Tensor) -> Tensor:
+        return X.view(windows.movedim(source, front).shape).movedim(front, source)
+
+    fibres = rows(windows)
+    vectors = decompositions.eigh(fibres @ fibres.mH)[1]
+    return restored(vectors.mH @ fibres), lambda X: restored(vectors @ rows(X))
 
 
 def _gain(powers: Tensor, frequencies: list[int], components: list[int], noise: float) -> Tensor:
