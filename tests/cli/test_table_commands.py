@@ -84,3 +84,24 @@ def test_a_mistake_is_one_line_and_writes_nothing(capsys, options, message):
     assert main(["complete", *options.split()]) == 1
     assert message in capsys.readouterr().err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.slow
+def test_auto_fills_a_german_export_and_bounds_its_estimates(report):
+    HOLED.assign(note="=1+1").to_csv("de.csv", date_format="%d.%m.%Y %H:%M", **GERMAN)
+    found = report("complete de.csv -o out.csv --auto --interval 0.9 --plot")
+    assert found["read"] == "150 rows, semicolons, utf-16-le, decimal commas, dates day first"
+    assert found["arranged"] == "column (3) x time of day (24) x day (7)"
+    assert (
+        found["columns"] == "numbers in kelvin, pascals, share; keyed by time; passed through note"
+    )
+    assert found["formula_cells"].startswith("150 ")
+    low, filled, high = (
+        read(f"out{end}.csv", **GERMAN)[TRUTH.columns] for end in ("-low", "", "-high")
+    )
+    assert filled.where(HOLED.notna()).equals(HOLED)
+    assert true_error(filled) < 0.05
+    assert expected_error(found) < 0.1
+    assert ((low <= filled) & (filled <= high)).all(axis=None)
+    assert (low < high).any(axis=None)
+    assert Path("out-plot.png").read_bytes().startswith(b"\x89PNG")

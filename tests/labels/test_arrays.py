@@ -129,3 +129,23 @@ def test_plain_tensors_leave_cells_alone_at_the_same_optimum():
     assert torch.autograd.grad(result.objective, Y)[0].isfinite().all()
     along_first = ts.complete(Y.detach().permute(2, 0, 1), leave_unobserved=0).X
     assert (along_first.isnan() == torch.tensor(LAND)).all()
+
+
+@pytest.mark.slow
+def test_impute_takes_all_dimensions_together_unless_a_batch_is_named():
+    Y = clouded(xr.concat([sea()[:3, :4, :4], 2 * sea()[:3, :4, :4]], "member")).transpose(
+        "time", ...
+    )
+    together, apart = ts.impute(Y), ts.impute(Y, batch_dims="member")
+    assert (together.validation_error.shape, apart.validation_error.shape) == ((), (2,))
+    assert np.array_equal(apart.to_xarray()[:, 1], ts.impute(Y[:, 1]).to_xarray())
+    xr.testing.assert_identical(together.to_xarray().where(Y.notnull()), Y)
+    with pytest.raises(ValueError, match="batch_dims names"):
+        ts.impute(hourly(), batch_dims="time")
+
+
+def test_a_plain_matrix_leaves_its_empty_rows_alone():
+    mask = np.ones((4, 6), dtype=bool)
+    mask[1], mask[2, 3] = False, False
+    X = ts.impute(np.ones((4, 6)), mask, batch_dims=0, leave_unobserved=True).X
+    assert X.isnan().sum(1).tolist() == [0, 6, 0, 0]
