@@ -12,14 +12,8 @@ _CLUSTERED = 0.3
 _MOST_COPIES = 64
 
 
-def hide(
-    observed: Tensor,
-    holes: Tensor,
-    seed: int,
-    spared: Tensor | None = None,
-    portion: float = _HIDDEN_SHARE,
-) -> Tensor:
-    """Weights that are positive at some `observed` places, never at all, nor at `spared` ones.
+def hide(observed: Tensor, holes: Tensor, seed: int, portion: float = _HIDDEN_SHARE) -> Tensor:
+    """Weights that are positive at some `observed` places, and never at all of them.
 
     Missing slices are imitated by slices, fibres by fibres, blocks by shifted copies of themselves,
     and scattered entries by scattered entries. The weights of a kind add up to its share of the
@@ -28,7 +22,6 @@ def hide(
     # Drawn on the host, so that every device hides the same places.
     random = torch.Generator().manual_seed(seed)
     seen, unexplained = observed.cpu(), holes.cpu()
-    eligible = seen if spared is None else seen & ~spared.cpu()
     weights, total = torch.zeros_like(seen, dtype=torch.float32), int(unexplained.sum())
     for span in _spans(seen.shape) if total else ():
         available = _any(seen, span)
@@ -36,11 +29,11 @@ def hide(
             continue
         kind, unexplained = unexplained & ~available, unexplained & available
         if share := int(kind.sum()) / total:
-            copy = _imitate(_any(kind, span), _any(eligible, span), share * portion, random)
-            copy = copy & eligible & (weights == 0)
+            copy = _imitate(_any(kind, span), available, share * portion, random)
+            copy = copy & seen & (weights == 0)
             weights.masked_fill_(copy, share / max(int(copy.sum()), 1))
     if int(weights.count_nonzero()) in (0, int(seen.sum())):
-        weights = _scattered(eligible, portion, random).float()
+        weights = _scattered(seen, portion, random).float()
     return weights.to(observed.device)
 
 
