@@ -13,7 +13,16 @@ from torchstarm.kernels.compiled.library import library_for
 
 NAMES = (
     *("completion", "admm", "linalg", "sdp", "sdplib", "race", "layers", "learning"),
-    *("unrolled", "warm_starts", "bridges", "symmetry", "reduction", "accuracy", "tables"),
+    *(
+        "unrolled",
+        "warm_starts",
+        "bridges",
+        "symmetry",
+        "reduction",
+        "accuracy",
+        "published",
+        "tables",
+    ),
     *("intervals", "tcam", "kernels", "scaling"),
 )
 
