@@ -43,7 +43,7 @@ class Case(NamedTuple):
 
 
 def run(device: torch.device) -> None:
-    warnings.filterwarnings("ignore", ".* has no observed value")  # some masks are meant to
+    warnings.filterwarnings("ignore", ".* has no .*observed value")  # some masks are meant to
     for title, cases in (("Held out", _held_out_cases), ("Used in tuning", _tuning_cases)):
         legend = "relative error; the ratio is `impute` over the best of the first three"
         print_table(f"{title} ({legend})", _HEADER, _accuracy_rows(cases(), device))
