@@ -72,7 +72,9 @@ class Rows:
         factor, order, rank, _ = scipy.linalg.lapack.dpstrf(overlaps.toarray(), tol=_DEPENDENT**2)
         self.independent, dependent = np.split(order - 1, [rank])
         self._factor = factor[:rank, :rank]
-        weights = scipy.linalg.solve_triangular(self._factor, factor[:rank, rank:])
+        weights = factor[:rank, rank:]
+        if weights.size:  # SciPy 1.13 refuses an empty system
+            weights = scipy.linalg.solve_triangular(self._factor, weights)
         relations = np.zeros((size - rank, size))
         relations[:, self.independent] = -weights.T
         relations[np.arange(size - rank), dependent] = 1
