@@ -30,7 +30,7 @@ def complete(arguments: Namespace) -> Report:
 
     bounds = result.interval(arguments.interval) if ends else ()
     tables = dict(zip(paths, map(result.to_pandas, (result.X, *bounds)), strict=True))
-    written = _save(arguments, paths, tables, source, frame)
+    defused = _save(arguments, paths, tables, source, frame)
     if outputs.wants_plot:
         outputs.save_plot(findings.picture(result, *tables.values()))
     if arguments.auto:
@@ -39,13 +39,7 @@ def complete(arguments: Namespace) -> Report:
         found = _report.certificate(result)
         if arguments.estimate and arguments.time_limit is None and arguments.max_iter is None:
             found |= findings.of_trial(result, solve)
-    return (
-        findings.of_table(source, result)
-        | found
-        | {"seconds": seconds}
-        | outputs.report()
-        | written
-    )
+    return findings.of_table(source, result) | found | _ending(seconds, outputs, defused)
 
 
 def separate(arguments: Namespace) -> Report:
@@ -56,17 +50,11 @@ def separate(arguments: Namespace) -> Report:
     result, seconds = _solving.timed(_solver(arguments, ts.robust_pca, "weight"), frame)
 
     tables = {"output": result.to_pandas(), "sparse": result.to_pandas(result.sparse)}
-    written = _save(arguments, paths, tables, source, frame)
+    defused = _save(arguments, paths, tables, source, frame)
     if outputs.wants_plot:
         outputs.save_plot(findings.picture(result, tables["output"]))
     found = _report.certificate(result)
-    return (
-        findings.of_table(source, result)
-        | found
-        | {"seconds": seconds}
-        | outputs.report()
-        | written
-    )
+    return findings.of_table(source, result) | found | _ending(seconds, outputs, defused)
 
 
 def _beside(path: Path, tag: str) -> Path:
@@ -97,9 +85,13 @@ def _save(
     tables: dict[str, Any],
     source: TableFile,
     before: Any,
-) -> Report:
+) -> int:
+    """How many cells had to be kept from running as formulas."""
     with atomic_writes(list(paths.values()), overwrite=arguments.force) as temporaries:
         pairs = zip(temporaries, tables.values(), strict=True)
-        defused = max(write_table(path, source, table, before) for path, table in pairs)
+        return max(write_table(path, source, table, before) for path, table in pairs)
+
+
+def _ending(seconds: float, outputs: _writing.Outputs, defused: int) -> Report:
     words = f"{defused} kept as text by an apostrophe, since a spreadsheet would run them"
-    return {"formula_cells": words} if defused else {}
+    return {"seconds": seconds} | outputs.report() | ({"formula_cells": words} if defused else {})
