@@ -69,6 +69,11 @@ def localised(model: Candidate, shape: torch.Size) -> Shrinkage | None:
     )
 
 
+def needs_every_slice(model: Candidate) -> bool:
+    """Whether a crop, which hides most of what it would learn from, would underrate it."""
+    return isinstance(model, Subspaces)
+
+
 def _patches(shape: torch.Size, errors: Mapping[_Axes, float]) -> Iterator[Patches]:
     """Windows along all long axes, and along all but the roughest, which may hold features."""
     long = _axes(shape, _SHORTEST_WINDOWED)

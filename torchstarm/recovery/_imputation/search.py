@@ -17,7 +17,6 @@ from torchstarm.recovery._imputation.holdout import hide, independent_count
 from torchstarm.recovery._imputation.models.harmonic import Harmonic, slice_levels
 from torchstarm.recovery._imputation.models.nuclear import Plain
 from torchstarm.recovery._imputation.models.roots import OnRoots
-from torchstarm.recovery._imputation.models.subspaces import Subspaces
 from torchstarm.recovery._imputation.request import Outcome, Request, Settings
 from torchstarm.recovery._imputation.task import Candidate, Stage
 from torchstarm.recovery._imputation.units import Units
@@ -136,9 +135,8 @@ def _race(contest: Contest, hidden: Tensor, count: int) -> list[Candidate]:
     # Interpolation is a finalist whatever its rank: it is cheap, and never far off.
     simple = [model for model, _ in heat.best(before=Stage.SMOOTHING)[:2]]
     leaders = request.models or heat.leaders()[:count]
-    if box and count == _MOST_FINALISTS:
-        # A crop hides the slices that these would learn from, so where time allows they get a bye.
-        byes: list[Candidate] = [model for model in heat.fits if isinstance(model, Subspaces)]
+    if box and count == _MOST_FINALISTS:  # there is time for byes
+        byes = list(filter(candidates.needs_every_slice, heat.fits))
         byes += [OnRoots(model) for model in byes if contest.is_skewed]
         leaders = [*byes, *(model for model in leaders if model not in byes)][: count + 1]
     finalists = list(dict.fromkeys([*simple, *leaders]))

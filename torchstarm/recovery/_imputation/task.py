@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchstarm._iterative.options import Options
 
+# A fit with this many times the error of its rival is not expected to catch up.
+_BEHIND = 1.3
+
 
 @dataclass(frozen=True)
 class Task:
@@ -21,7 +24,7 @@ class Task:
         hidden: the flat indices of the values that judge it.
         answers: those values.
         importance: the factor on the error of each. Their squares sum to 1.
-        rival: the least error of any model so far. A fit that stays far above it may give up.
+        rival: the least error of any model so far.
     """
 
     Y: Tensor
@@ -44,6 +47,10 @@ class Task:
     def error(self, X: Tensor) -> float:
         """The root mean square error on the hidden values."""
         return float(self.misses(X).norm())
+
+    def is_lost(self, error: float) -> bool:
+        """Whether a fit that expects to end near this error may as well give up."""
+        return error > _BEHIND * self.rival
 
     def placed(self, values: Tensor, elsewhere: float) -> Tensor:
         """One value for each hidden place, in the shape of the data."""

@@ -25,6 +25,7 @@ from torchstarm.recovery._imputation.axes import (
 from torchstarm.recovery._imputation.models.descent import ConjugateGradients
 from torchstarm.recovery._imputation.models.iteration import fit_in_rounds
 from torchstarm.recovery._imputation.task import Fit, Stage, Task
+from torchstarm.transforms._fast import dct_matrix
 
 # The power of the Laplacian: between a membrane's 1 and a thin plate's 2.
 _SMOOTHNESS = 1.5
@@ -73,8 +74,7 @@ class Kriging:
         for axis, n in enumerate(X.shape):
             if axis in self.smooth:
                 places = torch.arange(n, dtype=real, device=X.device)
-                waves = torch.outer(places * (math.pi / n), places + 0.5).cos()
-                bases[axis] = (waves / waves.norm(dim=1, keepdim=True)).to(X.dtype)
+                bases[axis] = dct_matrix(n, real, X.device).to(X.dtype)
                 bends = stiffness[self.smooth.index(axis)] * (2 - 2 * (places * math.pi / n).cos())
                 laplacian = laplacian + spread_along(axis, bends, X.ndim)
             elif n > 1:

@@ -24,7 +24,6 @@ from torchstarm.transforms._transform import TransformLike
 _ROUND = 15
 # until a round gains less than this share of the error.
 _WORTHWHILE = 0.03
-_BEHIND = 1.3
 # Row weights are the energies to this power. The floor keeps M well conditioned.
 _WEIGHT_POWER, _ENERGY_FLOOR = -0.25, 1e-4
 
@@ -43,7 +42,7 @@ class Plain:
         M = ("dct",) * (self.order - 2)
         # It runs to `tol`, which costs the most, so first it must show that it can keep up.
         X, is_cut_short = _complete(task.Y, task.known, start, _brief(options), M)
-        if is_cut_short and task.error(X) < _BEHIND * task.rival:
+        if is_cut_short and not task.is_lost(task.error(X)):
             X, is_cut_short = _complete(task.Y, task.known, X, options, M)
         else:
             is_cut_short &= (options.max_iter or _ROUND) < _ROUND

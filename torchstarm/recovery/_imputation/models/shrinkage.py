@@ -27,8 +27,8 @@ _AVERAGING = 0.25
 # A fit has settled once this many iterations gained less than this share of the error.
 _PATIENCE, _WORTHWHILE = 5, 0.01
 _REFIT_EVERY = 2
-# Within this factor of its last level, a fit gives up if it is this far behind its rival.
-_NEAR, _BEHIND = 4.0, 1.3
+# Within this factor of its last level, a fit knows whether it has lost.
+_NEAR = 4.0
 # Multiples of the last noise level, for taking in the hidden values.
 _FINISH = tuple(max(5 * _COOLING**step, 0.9) for step in range(16))
 
@@ -87,7 +87,7 @@ class _Cooling(Iteration):
         self.errors.append(error := self.task.error(self.X))
         last = (_LAST_LEVEL if self.model.local is None else _LAST_LOCAL_LEVEL) * error + self.floor
         self.level = min(self.level, max(_COOLING * self.level, last))
-        if self.level < _NEAR * last and error > _BEHIND * self.task.rival:
+        if self.level < _NEAR * last and self.task.is_lost(error):
             return error, True
         if self.level > last / _COOLING or len(self.errors) <= _PATIENCE:
             return error, False

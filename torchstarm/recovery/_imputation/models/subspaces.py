@@ -27,7 +27,6 @@ _SHARPNESS = 3
 _ROUND = 8
 # A fit has settled once this many rounds gained less than this share of the error.
 _PATIENCE, _WORTHWHILE = 3, 0.01
-_BEHIND = 1.3
 
 
 @dataclass(frozen=True)
@@ -85,5 +84,5 @@ class _Growing(Iteration):
         if len(self.errors) < _GROWTH:
             return error, False
         gain = error / max(self.errors[-1 - _PATIENCE], math.ulp(0))
-        is_lost = error * gain**2 > _BEHIND * self.task.rival
+        is_lost = self.task.is_lost(error * gain**2)
         return error, is_lost or gain > 1 - _WORTHWHILE or error <= 0.1 * self.tol * self.errors[0]
