@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import math
 import re
+import warnings
 import zlib
 from pathlib import Path
 
@@ -135,12 +136,9 @@ class _Lines:
             rest = plain.split("\n")
         if not any(map(str.strip, rest)):
             return np.empty((0, 5))
-        try:
-            table = np.loadtxt(rest, ndmin=2, comments=None)
-            if table.shape[1] == 5:
-                return table
-        except ValueError:
-            pass  # the slow way knows more spellings, and can name the line
+        if (table := _plain_entries(rest)) is not None:
+            return table
+        # The slow way knows more spellings, and can name the line.
         rows = []
         for line, content in enumerate(rest, self.consumed + 1):
             numbers, text = _leading_numbers(content)
@@ -165,6 +163,17 @@ class _Lines:
         if not number.is_integer() or abs(number) >= 2**53:
             raise self.error(f"{what} must be whole and below 2^53, got {number:g}")
         return int(number)
+
+
+def _plain_entries(lines: list[str]) -> np.ndarray | None:
+    """The entries, if NumPy can read them. As integers, the indices take a third of the time."""
+    # Before 2.3, NumPy only warns as it cuts the fraction off an integer.
+    with warnings.catch_warnings(action="error", category=DeprecationWarning):
+        for fields in ("i8,i8,i8,i8,f8", "f8,f8,f8,f8,f8"):
+            with contextlib.suppress(ValueError):
+                table = np.loadtxt(lines, np.dtype(fields), comments=None, ndmin=1)
+                return np.stack([table[name] for name in table.dtype.names or ()]).T
+    return None
 
 
 def _is_blank(text: str) -> bool:
