@@ -73,6 +73,15 @@ def test_e10_decisions(f, under_identity, under_haar, scale):
     check(scale * f, [x], H, under_haar)
 
 
+@pytest.mark.parametrize(("a", "b"), [(1, 2), (3, 1), (7, 1), (2, 5)])
+def test_moments_that_cancel_leave_no_rounding_behind(a, b):
+    # Both slices are (L(1) + L(x²)) / 2, and a remnant below zero would not be M-PSD.
+    L = decompose(a + b * x**2, [x], H).certificate
+    assert L(1 + x**2) == pytest.approx(0)
+    assert not L.moments.any()
+    assert ts.linalg.is_psd(L.moments, H)
+
+
 def test_e10_gram_tensor_and_bounds(device):
     gram = decompose((1 + x) ** 2, x, torch.tensor(H, device=device)).gram
     assert gram.device.type == device.type

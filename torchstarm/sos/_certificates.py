@@ -88,13 +88,21 @@ def _certificate(problem: Problem, f: Polynomial, values: Terms) -> Certificate 
     n = problem.tubes(problem.basis)
     matrix = np.pad(rounded[problem.products.pairs], (0, n * n3 - len(problem.basis)))
     matrix = matrix.reshape(n, n3, n, n3)
-    slices = np.einsum("kp,ipjq,kq->kij", rows, matrix, rows, optimize=True)
-    averaged = np.stack([slices[labels == label].mean(0) for label in labels])
-    moments = problem.from_slices((problem.matrix**2).sum(1)[:, None, None] * averaged)
+    slices = _tied_slices(matrix, rows, labels)
+    # Where moments cancel, rounding leaves a remnant of either sign, which need not be PSD.
+    rounding = _tied_slices(2 * n3 * np.finfo(float).eps * np.abs(matrix), np.abs(rows), labels)
+    slices[np.abs(slices) <= rounding] = 0
+    moments = problem.from_slices((problem.matrix**2).sum(1)[:, None, None] * slices)
     floats = dict(zip(named, rounded.tolist(), strict=True))
     certificate = Certificate(floats, moments, problem.variables)
     object.__setattr__(certificate, "_wide_values", named)  # frozen, and no public argument
     return certificate
+
+
+def _tied_slices(matrix: np.ndarray, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """The slices of a moment matrix `(n, n3, n, n3)`, averaged over each group that is tied."""
+    slices = np.einsum("kp,ipjq,kq->kij", rows, matrix, rows, optimize=True)
+    return np.stack([slices[labels == label].mean(0) for label in labels])
 
 
 def _evaluation(problem: Problem, x: np.ndarray) -> Terms:
