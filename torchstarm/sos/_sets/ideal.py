@@ -77,6 +77,8 @@ class Ideal:
             matrix = products[rows][:, columns].toarray()
             Q, R, order = scipy.linalg.qr(matrix, mode="economic", pivoting=True)
             rank = np.count_nonzero(np.abs(R.diagonal()) > negligible)
+            if not rank:  # all of it is rounding, and SciPy 1.13 refuses an empty system
+                continue
             pivots, free = np.split(columns[order], [rank])
             self._components.append(_Component(rows, pivots, Q[:, :rank], R[:rank, :rank]))
             is_free[pivots] = False
