@@ -18,10 +18,11 @@ _READ_BY_THE_HOST = {
     *(aten.nonzero, aten.masked_select, aten._unique2, aten.unique_consecutive, aten.bincount),
     *(aten._coalesce, aten._linalg_check_errors),
 }
+_BUILDING = "torchstarm.nn._learnable.LearnableTransform.__init__"
 # These compute on the CPU whatever the device, and the CPU always has doubles.
 _ON_THE_HOST = (
     "torchstarm.kernels.portable.on_host",
-    "torchstarm.nn._learnable.LearnableTransform.__init__",
+    _BUILDING,
     "torchstarm.transforms._transform.Transform._apply",
     "torchstarm.recovery._imputation.blend.",
     "torchstarm.sdp._methods.scs.",
@@ -83,10 +84,15 @@ class NoDoubles(InsideSolvers):
         return result
 
 
-def _is_host_work():
+def has_float64(device):
+    """Goes with `NoDoubles`. A learnable M is built in double on the CPU, and only then moved."""
+    return _is_host_work(_BUILDING)
+
+
+def _is_host_work(places=_ON_THE_HOST):
     frames = (frame for frame, _ in traceback.walk_stack(None))
     names = (f"{frame.f_globals['__name__']}.{frame.f_code.co_qualname}" for frame in frames)
-    return any(name.startswith(_ON_THE_HOST) for name in names)
+    return any(name.startswith(places) for name in names)
 
 
 class InsideComposites(InsideSolvers):

@@ -14,6 +14,7 @@ from tests.devices.modes import (
     KernelsOfMPS,
     NoDoubles,
     RoundedProducts,
+    has_float64,
 )
 from torchstarm.kernels import portable, precision
 
@@ -81,7 +82,7 @@ def test_rounded_products_barely_change_a_result(name, device, rounded_products)
 
 @every_call
 def test_every_call_works_on_a_device_without_float64(name, monkeypatch):
-    monkeypatch.setattr(precision, "has_float64", lambda device: False)
+    monkeypatch.setattr(precision, "has_float64", has_float64)
     with NoDoubles(), warnings.catch_warnings(record=True) as told:
         warnings.filterwarnings("always", "the backward solve", ts.ConvergenceWarning)
         found = evaluate(name, "cpu")
