@@ -81,6 +81,7 @@ def test_subspaces_recover_the_missing_fibres_of_a_tucker_tensor():
     assert ours < 0.1 * means
 
 
+@pytest.mark.slow
 def test_few_components_stand_for_missing_tubes():
     truth = ts.datasets.generated_scene(16, 16, 3).float() @ torch.randn(3, 40)
     seen = random_mask((16, 16, 1), 0.6).expand(truth.shape)
@@ -93,6 +94,7 @@ def test_few_components_stand_for_missing_tubes():
     assert real / 2 < found.validation_error < real * 2
 
 
+@pytest.mark.slow
 def test_four_axes_as_one_tensor_beat_a_batch(device):
     frame = ts.datasets.generated_scene(10, 10, 3).float()
     truth = (torch.linspace(1, 2, 3).view(3, 1, 1, 1) * frame).to(device)

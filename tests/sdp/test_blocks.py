@@ -48,6 +48,7 @@ def test_blocks_of_the_wrong_shape_are_named():
         ts.sdp.solve_blocks("problem.dat-s")
 
 
+@pytest.mark.slow
 def test_sdplib_reaches_the_published_values(data_folder):
     # SDPLIB's primal is our dual.
     statuses = {"primal_infeasible": "unbounded", "dual_infeasible": "infeasible"}

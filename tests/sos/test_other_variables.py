@@ -39,6 +39,7 @@ def test_a_moved_polynomial_keeps_its_sign_and_its_bound(f, shift, stretch, lift
 
 @quick
 @given(shifts, stretches, lifts)
+@pytest.mark.slow
 def test_a_gram_tensor_is_found_far_from_the_origin(shift, stretch, lift):
     known = Known(x**2 * (1 + y**2), [x, y], [(0, 0)], M=np.eye(2), monomials=[1, y, x, x * y])
     assert is_decided_rightly(known.moved([shift, 0], [stretch, 1], lift))

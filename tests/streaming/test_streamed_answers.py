@@ -143,6 +143,7 @@ def test_long_tubes_take_the_fast_transform(report):
     )
 
 
+@pytest.mark.slow
 def test_a_file_that_does_not_fit_streams_unasked(report, monkeypatch):
     np.save("long.npy", np.tile(HOLES, 10))
     np.save("whole.npy", np.tile(TRUTH, 10))
