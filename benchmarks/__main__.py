@@ -12,18 +12,9 @@ from benchmarks.harness import MissingDataError
 from torchstarm.kernels.compiled.library import library_for
 
 NAMES = (
-    *("completion", "admm", "linalg", "sdp", "sdplib", "race", "layers", "learning"),
-    *(
-        "unrolled",
-        "warm_starts",
-        "bridges",
-        "symmetry",
-        "reduction",
-        "accuracy",
-        "published",
-        "tables",
-    ),
-    *("intervals", "tcam", "kernels", "scaling"),
+    *("completion", "admm", "accuracy", "published", "tables", "intervals", "impute_cost"),
+    *("sdp", "sdplib", "race", "layers", "bridges", "warm_starts", "learning", "unrolled"),
+    *("symmetry", "reduction", "tcam", "linalg", "kernels", "scaling"),
 )
 
 

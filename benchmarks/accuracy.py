@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from statistics import geometric_mean
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,32 +13,15 @@ from tensorly.decomposition import parafac, robust_pca
 
 import torchstarm as ts
 from benchmarks.harness import data_path, escalator, print_table
+from benchmarks.masking import Case
 from experiments.baselines import interpolation
 
-# The axes along which a mask varies.
-_PATTERNS = {"entries": (0, 1, 2), "tubes": (0, 1), "columns": (1, 2), "slices": (2,)}
 # CP gets whichever rank turns out better against the truth, which flatters it.
 _CP_RANKS = (8, 24)
 _HEADER = (
     *("Data", "Observed", "Spatial", "Along tubes", "`complete`"),
     *("tensorly CP", "tensorly `robust_pca`", "`impute`", "Ratio"),
 )
-
-
-class Case(NamedTuple):
-    name: str
-    truth: np.ndarray
-    pattern: str
-    share: float
-
-    def mask(self) -> np.ndarray:
-        shape = [n if a in _PATTERNS[self.pattern] else 1 for a, n in enumerate(self.truth.shape)]
-        return (np.random.default_rng(0).random(shape) < self.share) & ~np.isnan(self.truth)
-
-    def error(self, X: np.ndarray | torch.Tensor) -> float:
-        """The relative Frobenius error, wherever the truth is known."""
-        known, X = ~np.isnan(self.truth), torch.as_tensor(X).cpu().numpy()
-        return float(np.linalg.norm((X - self.truth)[known]) / np.linalg.norm(self.truth[known]))
 
 
 def run(device: torch.device) -> None:

@@ -16,7 +16,7 @@ import scipy.optimize
 import torch
 
 import torchstarm as ts
-from benchmarks.harness import data_path, print_table, ratio, timed
+from benchmarks.harness import best_in_turn, data_path, print_table, ratio, timed
 from benchmarks.programs import with_csdp
 from benchmarks.sdp import dense_problems
 from benchmarks.sdplib import with_torchstarm
@@ -31,12 +31,13 @@ def run(device: torch.device) -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "hamming_9_8.dat-s")
         path.write_bytes(gzip.decompress(data_path("race/hamming_9_8.dat-s.gz").read_bytes()))
-        ours, answer = min(with_torchstarm(path, device, TOLERANCE) for _ in range(3))
-        peer = math.nan
+        trials = [partial(with_torchstarm, path, device, TOLERANCE)]
         if shutil.which("csdp"):
-            peer = with_csdp(path, TOLERANCE, torch.get_num_threads())[0]
+            trials.append(partial(with_csdp, path, TOLERANCE, torch.get_num_threads()))
         else:
             print("\nThe ratios are missing: `csdp` is not installed.")
+        (ours, answer), *peers = best_in_turn(trials, 3)
+    peer = peers[0][0] if peers else math.nan
     row = ["hamming_9_8", answer.status, f"{answer.value:.7g}", ours, peer, ratio(peer, ours)]
     header = ["Problem", "Status", "Value", "Seconds", "CSDP", "Ratio"]
     print_table("From the file to the answer", header, [row])

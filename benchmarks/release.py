@@ -2,9 +2,9 @@
 
 For each row, each version has a new process, and the two take turns. Times are the best of several,
 with the compiled kernels warm unless TORCHSTARM_COMPILED=0. Operators and waits are counted in one
-more solve, on one thread and on the torch path. An outcome gives the statuses, the sum of the
-values, the worst gap and the most iterations. A layer's gradient is compared with the same
-version's at a tolerance 100 times tighter.
+more solve, on one thread and on the torch path; not for `impute`, where that takes many minutes. An
+outcome gives the statuses, the sum of the values, the worst gap and the most iterations. A layer's
+gradient is compared with the same version's at a tolerance 100 times tighter.
 """
 
 import io
@@ -37,6 +37,7 @@ class Row(NamedTuple):
     target: float
     rounds: int
     is_large: bool = False
+    is_counted: bool = True
 
 
 def _sdps(count: int) -> Job:
@@ -87,7 +88,7 @@ ROWS = {
     "pines": Row("Indian Pines, 25% of tubes", _pines, 1.7, 2, True),
     "escalator": Row("Escalator 130×160×200, 25% of entries", _escalator, 2, 2, True),
     "tiled": Row("580×580×12 from Indian Pines, 25% of tubes", _tiled, 1.7, 2, True),
-    "impute": Row("`impute` on Indian Pines, 25% of tubes", _pines_imputed, 5, 1, True),
+    "impute": Row("`impute` on Indian Pines, 25% of tubes", _pines_imputed, 5, 1, True, False),
 }
 
 
@@ -122,10 +123,12 @@ def compare(row: Row, folders: Sequence[Path], device: torch.device) -> list[obj
             started.result()
         first, peaks = zip(*in_turn(Side.seconds_and_peak), strict=True)
         seconds = np.min([first, *(in_turn(Side.seconds) for _ in range(row.rounds - 1))], 0)
-        outcomes, counts = in_turn(Side.outcome), at_once(Side.counts)
+        outcomes, counts = in_turn(Side.outcome), ["", "", ""]
+        if row.is_counted:
+            counts = [_change(pair, ",") for pair in zip(*at_once(Side.counts), strict=True)]
     return [
         *(row.title, _change(seconds, ".3g"), ratio(*seconds), f"{row.target:g}×"),
-        *(_change(pair, ",") for pair in zip(*counts, strict=True)),
+        *counts,
         _change(peaks, ".1f") if row.is_large else "",
         *outcomes,
     ]
