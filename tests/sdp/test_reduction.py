@@ -17,6 +17,8 @@ from tests.sdp.graphs import circulant, johnson, shuffled, theta, unit_diagonal
 from torchstarm.sdp import BlockProblem, solve_blocks
 from torchstarm.sdp._attempts import symmetric
 from torchstarm.sdp._lowering.blocks import lower_blocks
+from torchstarm.sdp._presolve import symmetry as search
+from torchstarm.sdp._presolve.symmetry import screen
 from torchstarm.sdp._program.packed import unpack
 
 PETERSEN = johnson(5, 2, [0])
@@ -71,6 +73,30 @@ def test_theta_of_a_shuffled_graph_is_a_linear_program(graph, value, device):
     assert "+" not in blocks_of(result)
     if device.type == "cpu":
         assert_solves(result, problem)
+
+
+@pytest.mark.parametrize("pose", [theta, lambda graph: unit_diagonal(1.0 - graph)])
+def test_a_small_regular_graph_without_symmetry_is_refused_at_a_glance(pose, monkeypatch):
+    frucht = circulant(12, [1])
+    for vertex, step in enumerate([-5, -2, -4, 2, 5, -2, 2, 5, -2, -5, 4, 2]):
+        frucht[vertex, (vertex + step) % 12] = True
+    monkeypatch.delattr(search, "Data")
+    problem = pose(frucht)
+    assert_solves(solve_blocks(problem), problem)
+
+
+@pytest.mark.parametrize("graph", [~np.eye(16, dtype=bool), circulant(16, [1, 3])])
+def test_a_glance_is_not_misled_by_rounding(graph):
+    errors = 1e-8 * np.random.default_rng(0).normal(size=graph.shape)
+    assert solve_blocks(unit_diagonal(errors + errors.T - graph)).reductions
+
+
+@given(st.lists(st.tuples(st.integers(0, 19), st.integers(0, 19)), min_size=1, max_size=30))
+def test_pieces_are_the_connected_components(links):
+    reach, (first, second) = np.eye(20), np.array(links).T
+    reach[first, second] = reach[second, first] = 1
+    least = (np.linalg.matrix_power(reach, 20) > 0).argmax(1)
+    assert (screen._joined(np.arange(20), first, second) == least).all()
 
 
 def test_the_result_says_what_was_found_unless_it_is_turned_off():

@@ -24,12 +24,13 @@ class Partition:
         keys += self.labels
         ordered = np.append(keys, 0)
         ordered.sort()
-        gaps = np.flatnonzero(np.diff(ordered) > max(tolerance / span, 4 * _EPSILON * self.count))
+        least = max(tolerance / span, 4 * _EPSILON * self.count)
+        gaps = (ordered[1:] - ordered[:-1] > least).nonzero()[0]
         if len(gaps) < self.count:
             return False
         cuts = (ordered[gaps] + ordered[gaps + 1]) / 2
         # The labels are rotated, so that the class of the key 0 is again the first.
-        names = np.roll(np.arange(len(cuts) + 1), np.searchsorted(cuts, 0))
+        names = (np.arange(len(cuts) + 1) - cuts.searchsorted(0)) % (len(cuts) + 1)
         self.labels, self.count = _named(keys, cuts, names, self.count), len(names)
         return True
 

@@ -32,7 +32,17 @@ def is_plainly_generic(program: Program, noise: float) -> bool:
 
 
 def is_plainly_symmetric(program: Program, noise: float) -> bool:
-    """Whether many coordinates agree in the weights of their two-step walks through the data."""
+    """Whether many coordinates agree in the weights of their short walks through the data."""
+    weights = _weights(program, noise)
+    walks = weights @ np.square(weights).sum(2, keepdims=True)
+    enough = WORTHWHILE * walks.size
+    if _distinct(walks, noise)[0] > enough:
+        return False
+    return _distinct(_closed_walks(weights), noise)[0] <= enough
+
+
+def _weights(program: Program, noise: float) -> np.ndarray:
+    """`(count, order, order)`: one number for all that the data say of each entry."""
     part, c = _largest_part(program)
     cone, values, b = part.cone, as_numpy(part.values[0]), as_numpy(program.b[0])
     squares = values**2
@@ -46,9 +56,20 @@ def is_plainly_symmetric(program: Program, noise: float) -> bool:
         shares = (lengths > noise**2 * lengths.max()) / (lengths + _TINY)
         uses, sides = shares @ squares, shares * b @ values
     weights = uses + np.exp(c / (largest(c) or 1) + 0.7 * sides / (largest(sides) or 1))
-    weights = weights.reshape(cone.count, cone.order, cone.order, -1).sum(3)
-    walks = weights @ np.square(weights).sum(2, keepdims=True)
-    return _distinct(walks, noise)[0] <= WORTHWHILE * walks.size
+    return weights.reshape(cone.count, cone.order, cone.order, -1).sum(3)
+
+
+def _closed_walks(weights: np.ndarray) -> np.ndarray:
+    """Of length 8. They tell the vertices of a regular graph apart, which open walks cannot."""
+    order = weights.shape[1]
+    is_apart = 1 - np.eye(order)
+    # The loops and the mean would outweigh the edges.
+    edges = weights * is_apart
+    edges -= is_apart * (edges.mean() * order / max(order - 1, 1))
+    square = edges @ edges
+    walks = np.square(square @ square).sum(2)
+    # The constant widens what counts as equal, since the edges may be nothing but rounding.
+    return walks + weights.max() * walks.max() ** (7 / 8)
 
 
 def _largest_part(program: Program) -> tuple[Constraints, np.ndarray]:

@@ -4,8 +4,7 @@ A wrong answer costs time, and nothing else.
 """
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csr_array
 
 from torchstarm.sdp._presolve.symmetry.classes import Partition
 from torchstarm.sdp._presolve.symmetry.data import Data, Entries, largest
@@ -41,7 +40,7 @@ def _has_few_colours(data: Data, span: RowSpace, noise: float, rng: np.random.Ge
     if span.is_exact != was_exact:
         return False
     pieces = _blocks(data) if is_full else _pieces(data, span, C, b, noise, rng)
-    limit = WORTHWHILE * sum(cone.count * cone.order**2 for cone in data.cones)
+    limit = _most_entries(data)
     colours, tolerance = Partition(np.ones(data.order, np.intp)), ROUGH * noise
     costs, weights = _in_floors(C.values * _KINDS[C.kinds]), A.values * _KINDS[A.kinds]
     sides, has_counted_cycles = _in_floors(weights * b[data.rows]), False
@@ -61,6 +60,10 @@ def _has_few_colours(data: Data, span: RowSpace, noise: float, rng: np.random.Ge
         if not colours.refine(np.arcsinh(cycles).sum(0), tolerance):
             return True
     return False
+
+
+def _most_entries(data: Data) -> float:
+    return WORTHWHILE * sum(cone.count * cone.order**2 for cone in data.cones)
 
 
 def _costs(data: Data, c: np.ndarray, noise: float) -> tuple[Entries, bool]:
@@ -106,6 +109,7 @@ def _pieces(
     """
     A, pieces, links = data.entries, np.arange(data.order), (C.first, C.second)
     is_apart = (A.first != A.second) & (np.abs(A.values) > noise)
+    limit = _most_entries(data)
     while is_apart.any():
         u, v = rng.uniform(1, 2, (2, data.order))
         images = np.bincount(data.rows, A.values * ~is_apart * u[A.first] * v[A.second], data.m)
@@ -116,7 +120,23 @@ def _pieces(
         ends = [pieces[np.append(old, new[is_new])] for old, new in zip(links, A[1:3], strict=True)]
         if (ends[0] == ends[1]).all():
             return pieces
-        graph = coo_array((np.ones(len(ends[0]), bool), ends), (data.order, data.order))
-        pieces = connected_components(graph, directed=False)[1][pieces]
+        pieces = _joined(pieces, *ends)
+        if np.square(np.bincount(pieces)).sum() > limit:
+            break
         is_apart &= pieces[A.first] != pieces[A.second]
     return _blocks(data)
+
+
+def _joined(pieces: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Each piece is named after its least member, also once `first[i]` is joined to `second[i]`.
+
+    This is hooking and pointer jumping, after Shiloach and Vishkin (1982). SciPy's connected
+    components take longer to set up than this takes to finish.
+    """
+    while (is_open := first != second).any():
+        first, second = first[is_open], second[is_open]
+        np.minimum.at(pieces, np.maximum(first, second), np.minimum(first, second))
+        while ((higher := pieces[pieces]) != pieces).any():
+            pieces = higher
+        first, second = pieces[first], pieces[second]
+    return pieces
