@@ -24,7 +24,7 @@ from benchmarks.sdplib import with_torchstarm
 TOLERANCE = 1e-6
 # Without symmetry, the two settings take turns for this many seconds, and at least so many rounds.
 _SECONDS, _ROUNDS = 6.0, 6
-_ASYMMETRIC = ("control1", "control2", "gpp100", "mcp250-1", "theta1", "theta2", "truss5")
+_ASYMMETRIC = ("control1", "control2", "gpp100", "mcp250-1", "theta1", "theta2", "truss2", "truss5")
 
 
 def run(device: torch.device) -> None:
@@ -51,8 +51,8 @@ def _graphs() -> Iterator[tuple[str, np.ndarray, float]]:
     """With ϑ from a closed form, or from Delsarte's linear program."""
     words = np.array(list(product(range(10), repeat=3)))
     yield "Hamming H(3, 10)", (words[:, None] != words).sum(2) == 1, 100
-    sets = np.array([np.isin(range(14), each) for each in combinations(range(14), 4)], int)
-    yield "Kneser K(14, 4)", sets @ sets.T == 0, math.comb(13, 3)
+    yield "Johnson J(12, 6)", _overlaps(12, 6) == 5, math.comb(12, 6) / 7
+    yield "Kneser K(14, 4)", _overlaps(14, 4) == 0, math.comb(13, 3)
     for n, count in ((400, 70), (1000, 100)):
         steps = np.random.default_rng(n).choice(np.arange(1, n // 2), count, replace=False)
         apart = np.subtract.outer(range(n), range(n)) % n
@@ -63,6 +63,24 @@ def _graphs() -> Iterator[tuple[str, np.ndarray, float]]:
             np.isin(np.minimum(apart, n - apart), steps),
             value,
         )
+
+
+def _overlaps(points: int, size: int) -> np.ndarray:
+    """How many points each two subsets of this size share."""
+    sets = np.array([np.isin(range(points), s) for s in combinations(range(points), size)], int)
+    return sets @ sets.T
+
+
+def _regular_cut(n: int) -> ts.sdp.BlockProblem:
+    """Max-cut of two random cycles with no common edge: only far off do its vertices differ."""
+    rng, cycle = np.random.default_rng(n), np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0)
+    graph = 2 * cycle
+    while graph.max() > 1:
+        order = rng.permutation(n)
+        graph = cycle + cycle[np.ix_(order, order)]
+    ones = torch.ones(n, dtype=torch.float64)
+    A = torch.sparse_coo_tensor([range(n)] * 3, ones, check_invariants=True)
+    return ts.sdp.BlockProblem([n], [torch.tensor(np.eye(n) - graph / 4)], [A], ones)
 
 
 def _theta(graph: np.ndarray) -> ts.sdp.BlockProblem:
@@ -95,6 +113,8 @@ def _overhead_rows(device: torch.device) -> Iterator[list[object]]:
         name: _solver(ts.sdp.read_sdpa(data_path(f"sdplib/{name}.dat-s")), device)
         for name in _ASYMMETRIC
     }
+    for n in (20, 300):
+        solvers[f"Max-cut, 4-regular on {n} vertices"] = _solver(_regular_cut(n), device)
     for items in (1, 256):
         data = [tensor.to(device) for tensor in dense_problems(items, 8, 4, 10)]
         solve = partial(ts.sdp.solve, *data, "dct", tol=TOLERANCE, progress=False)
