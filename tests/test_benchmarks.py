@@ -70,6 +70,13 @@ def test_every_installed_solver_gets_each_verdict_right(peers, data_folder, monk
     assert printed.count("is skipped") == 2 - len(peers)
 
 
+def test_a_peer_is_not_marked_by_a_quicker_run_that_failed(two_threads):
+    right, short = programs.Answer("optimal", -436.0), programs.Answer(programs.STOPPED_SHORT, 0)
+    runs = {1: (0.1, short), 2: (0.2, right)}
+    best = sdplib._at_best_thread_count(lambda path, tol, threads: runs[threads], Path("qap5"))
+    assert best == runs[2]
+
+
 def test_a_missing_file_is_named(data_folder):
     with pytest.raises(harness.MissingDataError, match=r"escalator_data\.mat is missing"):
         harness.escalator()
