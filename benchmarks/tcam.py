@@ -10,7 +10,7 @@ from benchmarks.harness import print_table, ratio, timed_in_turn
 from torchstarm.estimators import TCAM
 
 _SHAPES = (200, 2000, 20), (50, 500, 10), (2000, 100, 10)
-_COMPONENTS = 5
+_COMPONENTS, _ROUNDS = 5, 15
 
 
 def run(device: torch.device) -> None:
@@ -29,6 +29,6 @@ def _row(shape: tuple[int, int, int]) -> tuple[object, ...]:
         partial(kind(n_components=_COMPONENTS).fit_transform, X) for kind in (THEIR_TCAM, TCAM)
     ]
     expected, found = (abs(work()) for work in works)
-    theirs, ours = timed_in_turn(works, None, 3)
+    theirs, ours = timed_in_turn(works, None, _ROUNDS)
     difference = abs(found - expected).max() / expected.max()
     return " × ".join(map(str, shape)), theirs, ours, ratio(theirs, ours), f"{difference:.0e}"
