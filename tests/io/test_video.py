@@ -50,7 +50,7 @@ def write(path, format, codec, audio=None, options=None, frames=FRAMES, start=0)
         path.write_bytes(pipe.getvalue())
 
 
-def write_planes(path, pixel, planes, codec="ffv1", full_range=False):
+def write_planes(path, pixel, planes, codec="ffv1", full_range=False, count=1):
     height, width = planes[0].shape
     frame = av.VideoFrame(width, height, pixel)
     for plane, values in zip(frame.planes, planes, strict=True):
@@ -61,7 +61,10 @@ def write_planes(path, pixel, planes, codec="ffv1", full_range=False):
         stream = container.add_stream(codec, rate=25, height=height, width=width, pix_fmt=pixel)
         stream.options = {"strict": "experimental"}
         stream.codec_context.color_range = frame.color_range = 1 + full_range
-        container.mux(stream.encode(frame) + stream.encode())
+        for number in range(count):
+            frame.pts = number
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
 
 
 @pytest.mark.parametrize("name", CONTAINERS)
@@ -136,6 +139,23 @@ def test_luma_runs_from_black_to_white_at_its_own_depth(tmp_path, bits, pixel):
     write_planes(path, pixel, planes)
     shade = ((luma / step - 16) / 219).clip(0, 1) * (2**bits - 1)
     np.testing.assert_allclose(ts.io.load(path)[..., 0], shade, atol=0.6)
+
+
+@pytest.mark.parametrize("bits", [10, 16])
+def test_no_row_spills_into_the_next_when_read(tmp_path, bits):
+    """Rows of 360 end inside a vector. Threads would race there, so one frame is not enough."""
+    luma, step = levels(bits, 240, 360), 2 ** (bits - 8)
+    planes = [luma, *2 * [np.full_like(luma, 128 * step)]]
+    write_planes(tmp_path / "a.mkv", f"yuv444p{bits}le", planes, count=20)
+    shade = ((luma / step - 16) / 219).clip(0, 1) * (2**bits - 1)
+    error = ts.io.load(tmp_path / "a.mkv").numpy() - shade[..., None]
+    assert abs(error).max() < step / 4
+
+
+def test_no_row_spills_into_the_next_when_written(tmp_path):
+    shade = np.linspace(20_000, 60_000, 360)[:, None] * np.ones((240, 1, 20))
+    ts.io.save(tmp_path / "a.mp4", shade)
+    assert abs(ts.io.load(tmp_path / "a.mp4").numpy() / 1023 - shade / 65535).max() < 0.01
 
 
 def test_floating_video_is_not_clipped(tmp_path):

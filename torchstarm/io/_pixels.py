@@ -10,6 +10,15 @@ _PLANAR_DEPTHS = (9, 10, 12, 14, 16)  # those that FFmpeg has for grey and for R
 _FLOATING = re.compile(r"f(16|32)[lb]e$")
 
 
+def converted(frame: Any, format: str, **options: Any) -> Any:
+    """The frame in another pixel format.
+
+    FFmpeg's vector code writes past the end of a row. With the rows that PyAV 17 allots, that
+    is into the next one, which a second thread may have finished already (PyAV #2431).
+    """
+    return frame.reformat(format=format, threads=1, **options)
+
+
 @dataclass(frozen=True)
 class Pixels:
     """One of FFmpeg's pixel formats, and the array that a frame in it gives."""
@@ -37,7 +46,7 @@ class Pixels:
 
     def of(self, frame: Any, height: int, width: int) -> np.ndarray:
         """`(height, width, channels)`, without opacity."""
-        frame = frame.reformat(width, height, self.format)
+        frame = converted(frame, self.format, width=width, height=height)
         if self.dtype.itemsize == 1:
             return np.atleast_3d(frame.to_ndarray()).astype(self.dtype, copy=False)
         floating = _FLOATING.search(self.format)

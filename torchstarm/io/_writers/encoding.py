@@ -11,6 +11,7 @@ import numpy as np
 
 from torchstarm._warnings import warn
 from torchstarm.io._formats import suffix_of
+from torchstarm.io._pixels import converted
 from torchstarm.io._source import Source
 from torchstarm.io._variable import require
 from torchstarm.io._video import opened
@@ -101,18 +102,18 @@ def encode(
 
 
 def _frame(av: Any, values: np.ndarray, given: str, stored: str) -> Any:
-    def converted(values: np.ndarray) -> Any:
+    def as_stored(values: np.ndarray) -> Any:
         frame = av.VideoFrame.from_ndarray(np.ascontiguousarray(values), format=given)
         if not stored.startswith("yuv"):
-            return frame
-        return frame.reformat(format=stored, dst_colorspace="ITU601", dst_color_range="MPEG")
+            return converted(frame, stored)
+        return converted(frame, stored, dst_colorspace="ITU601", dst_color_range="MPEG")
 
-    frame = converted(values[..., 0] if values.shape[2] == 1 else values)
+    frame = as_stored(values[..., 0] if values.shape[2] == 1 else values)
     if (given, stored) != ("rgb24", "yuv420p"):
         return frame
     # FFmpeg's way back to RGB rounds down, so each reading and writing would darken by a level.
-    loss = values.astype(np.int16) - frame.to_ndarray(format=given)
-    return converted((values + loss).clip(0, 255).astype(np.uint8))
+    loss = values.astype(np.int16) - converted(frame, given).to_ndarray()
+    return as_stored((values + loss).clip(0, 255).astype(np.uint8))
 
 
 def _encoding(
